@@ -7,9 +7,13 @@ from survform.core.arrays import BoolArray, FloatArray
 
 # A column counts as dependent when the earlier ones leave this share of its variance.
 RANK_TOLERANCE = 1e-11
+# How far rounding may move an element of a Gram matrix of many rows, on the correlation scale.
+ROUNDING = 1e-12
 
 
-def independent_columns(gram: FloatArray, reference: FloatArray | None = None) -> BoolArray:
+def independent_columns(
+    gram: FloatArray, reference: FloatArray | None = None, rounding: float = ROUNDING
+) -> BoolArray:
     """Which columns of a Gram matrix add something to those before them.
 
     `reference` is the size of each diagonal element before any cancellation made it small.
@@ -17,15 +21,24 @@ def independent_columns(gram: FloatArray, reference: FloatArray | None = None) -
     size = np.diag(gram) if reference is None else reference
     scale = np.sqrt(np.where(size > 0, size, np.inf))
     scaled = gram / np.outer(scale, scale)
+
+    # What the earlier columns leave of a column is v'Gv, where v = (-b, 1) and b are its
+    # coefficients on them. Rounding in G moves that in proportion to v'v, which is huge for a
+    # small column that is a difference of large ones, as the last of a spline of skewed data is.
+    def counts(left: FloatArray, v: FloatArray) -> BoolArray:
+        return left > np.maximum(RANK_TOLERANCE, rounding * (v**2).sum(axis=0))
+
     if len(scaled):  # the usual case of full rank, in one call
         factor, failed = lapack.dpotrf(scaled)
-        if not failed and (np.diag(factor) ** 2 > RANK_TOLERANCE).all():
+        pivots = np.diag(factor)
+        if not failed and counts(pivots**2, lapack.dtrtri(factor / pivots[:, None])[0]).all():
             return np.ones(len(scaled), dtype=bool)
-    factor = np.zeros_like(scaled)
+    factor, inverted = np.zeros_like(scaled), np.zeros_like(scaled)
     for j in range(len(scaled)):  # Cholesky's method, passing over dependent columns
         rest = scaled[j:, j] - factor[j:, :j] @ factor[j, :j]
-        if rest[0] > RANK_TOLERANCE:
-            factor[j:, j] = rest / np.sqrt(rest[0])
+        v = np.append(-factor[j, :j] @ inverted[:j, :j], 1)
+        if counts(rest[0], v):
+            factor[j:, j], inverted[j, : j + 1] = rest / np.sqrt(rest[0]), v / np.sqrt(rest[0])
     return np.diag(factor) > 0
 
 
@@ -34,7 +47,7 @@ def inverse(matrix: FloatArray) -> FloatArray:
 
     Rows and columns that depend on earlier ones are NaN.
     """
-    keep = independent_columns(matrix)
+    keep = independent_columns(matrix, rounding=ROUNDING / 100)  # keep what the design kept
     block = np.ix_(keep, keep)
     scale = np.sqrt(np.diag(matrix)[keep])
     outer = np.outer(scale, scale)
@@ -47,7 +60,7 @@ def quadratic_form(vector: FloatArray, cov: FloatArray) -> tuple[float, int]:
     """The chi-square statistic v' V^- v, and the rank of V, its degrees of freedom."""
     if not (np.isfinite(cov).all() and np.isfinite(vector).all()):
         return np.nan, len(vector)
-    keep = independent_columns(cov)
+    keep = independent_columns(cov, rounding=ROUNDING / 10)
     return float(vector[keep] @ inverse(cov[np.ix_(keep, keep)]) @ vector[keep]), int(keep.sum())
 
 

@@ -5,7 +5,7 @@ hazard steps back and sums the score and the information.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,6 @@ import numpy as np
 
 from survform.core.arrays import BoolArray, FloatArray, sum_by
 from survform.core.errors import SurvformError
-from survform.core.linalg import independent_columns
 from survform.core.newton import Evaluation, maximize
 from survform.core.partitions import add
 from survform.core.risksets import EventTimes
@@ -169,7 +168,16 @@ class PartitionedLikelihood:
 
     def estimable(self) -> BoolArray:
         """Which columns vary, independently of the earlier ones, within the risk sets."""
-        rows, steps = self._sums(np.zeros(len(self.sample.design.coding.columns)))
-        return independent_columns(
-            less_denominators(rows, steps).information, np.diag(rows.information)
-        )
+        zero = np.zeros(len(self.sample.design.coding.columns))
+
+        def sums(centre: bool) -> tuple[Evaluation, Steps]:
+            if not centre:
+                return self._sums(zero)
+            totals, _, counts, _ = self.sample.sum(_inventory, combine=_pooled)[1]
+            other = replace(self)
+            vars(other)["layout"] = replace(
+                self.layout, means=totals / np.maximum(counts, 1)[:, None]
+            )
+            return other._sums(zero)
+
+        return setup.varying_columns(sums, self.sample.nobs)

@@ -1,15 +1,16 @@
 """From a sample to a well-conditioned partial likelihood, its rank, and a start."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from survform.core.arrays import BoolArray, FloatArray, IntArray, row_blocks, sum_by
 from survform.core.errors import SurvformError
-from survform.core.linalg import independent_columns
-from survform.core.newton import maximize
+from survform.core.linalg import ROUNDING, independent_columns
+from survform.core.newton import Evaluation, maximize
 from survform.core.risksets import RiskSets
-from survform.cox.likelihood import PartialLikelihood, less_denominators
+from survform.cox.likelihood import PartialLikelihood, Steps, less_denominators
 from survform.formula.columns import take
 from survform.formula.sample import Sample
 
@@ -83,11 +84,27 @@ def pilot(likelihood: PartialLikelihood) -> PartialLikelihood | None:
 
 def estimable(likelihood: PartialLikelihood) -> BoolArray:
     """Which columns vary, independently of the earlier ones, within the risk sets."""
-    state = replace(likelihood, offset=None).at(np.zeros(likelihood.x.shape[1]))
-    rows = state.row_sums()
-    return independent_columns(
-        less_denominators(rows, state.steps).information, np.diag(rows.information)
-    )
+
+    def sums(centre: bool) -> tuple[Evaluation, Steps]:
+        x, strata = likelihood.x, likelihood.strata
+        if centre:
+            totals, _, counts = column_moments(x, strata, likelihood.sets.times.n_strata)
+            x = centred(x, strata, totals / np.maximum(counts, 1)[:, None])
+        state = replace(likelihood, x=x, offset=None).at(np.zeros(x.shape[1]))
+        return state.row_sums(), state.steps
+
+    return varying_columns(sums, len(likelihood.x))
+
+
+def varying_columns(sums: Callable[[bool], tuple[Evaluation, Steps]], n: int) -> BoolArray:
+    """The rank of the information at 0, from the sums of n rows, centred if `sums` is told to."""
+    rows, steps = sums(False)
+    information, squares = less_denominators(rows, steps).information, np.diag(rows.information)
+    # Running sums can lose n roundings of a column's mean. In any doubt, centring spares them.
+    keep = independent_columns(information, squares, rounding=ROUNDING * (1 + n / 100))
+    if keep.all():
+        return keep
+    return independent_columns(less_denominators(*sums(True)).information, squares)
 
 
 def pilot_estimate(likelihood: PartialLikelihood) -> FloatArray | None:

@@ -30,6 +30,7 @@ from survform.cox.pairs import Pairs, block_limits
 from survform.cox.ties import EXACT, Product, TieMethod, has_survivor, with_ties
 from survform.formula.expression import called
 from survform.formula.sample import Sample
+from survform.formula.vocabulary import CLOCKS
 
 KEPT_NUMBERS = 2**24  # so many are kept between evaluations; the other blocks are computed anew
 
@@ -246,7 +247,7 @@ def check_changing_terms(sample: Sample) -> None:
 def _timeless(node: ast.AST) -> bool:
     """Whether this is a tt() with no time in it, such as R's tt(x)."""
     names = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
-    return called(node) == "tt" and names.isdisjoint(("t", "after", "since", "tcut"))
+    return called(node) == "tt" and names.isdisjoint(("t", *CLOCKS))
 
 
 def _check_own_row(sample: Sample) -> None:

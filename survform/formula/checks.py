@@ -19,12 +19,13 @@ from survform.formula.expression import column_name
 from survform.formula.functions import Coded
 from survform.formula.reading import check_finite
 from survform.formula.sample import Sample
+from survform.formula.vocabulary import CUTTING
 
 
 def check_timed(sample: Sample) -> None:
     """Evaluate the expressions that depend on time, so that they learn and are checked."""
     for expression in sample.design.expressions:
-        if expression.uses.timed and expression.function not in ("after", "tcut"):
+        if expression.uses.timed and expression.function not in CUTTING:
             value = sample.timed_value(expression, slice(None), sample.times.exit, learning=True)
             value = value.factor if isinstance(value, Coded) else value
             if check_finite(expression, value, sample.labels).any():

@@ -9,10 +9,11 @@ import pandas as pd
 from survform.core.errors import SurvformError
 from survform.formula.coding import Coding
 from survform.formula.evaluate import Memory
-from survform.formula.expression import CLOCKS, ROLES, Expression
+from survform.formula.expression import Expression
 from survform.formula.parse import Side, arguments
 from survform.formula.spelling import point_at
 from survform.formula.surv import ResponseSpec
+from survform.formula.vocabulary import ROLES, SPECIALS
 
 MAIN = "main"
 RESPONSE_NAMES = {
@@ -40,7 +41,7 @@ class Accepts:
     name : str
         The function, for messages.
     responses : tuple of "right", "counting", "interval", "grouped", "plain"
-    specials : tuple of "strata", "cluster", "offset", "frailty", "after", "tcut", "since", "tt"
+    specials : tuple of names in `vocabulary.SPECIALS`
     intercept : "formula", "implied" or None
         Whether the design has the intercept that the formula asks for, or is coded as if it had
         one and leaves it to a baseline. None: the terms only form groups, and there is no design.
@@ -65,7 +66,7 @@ class Accepts:
             )
         for name, side in design.sides.items():
             used = {f for e in (*side.factors, *side.specials) for f in e.uses.functions}
-            for special in (*ROLES, *CLOCKS, "tt"):
+            for special in SPECIALS:
                 where = None
                 if special not in self.specials:
                     where = self.name

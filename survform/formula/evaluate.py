@@ -19,6 +19,7 @@ from survform.formula import operators
 from survform.formula.columns import Column, Frame, clean
 from survform.formula.expression import Expression, called, column_name
 from survform.formula.functions import FALLBACKS, FUNCTIONS, Coded, Learner, ifelse, whole_df
+from survform.formula.vocabulary import CUTTING
 
 ACCESSORS = ("dt", "str", "cat", "values", "iloc")
 ROW_WISE = (*FUNCTIONS.values(), np.where, np.round, np.clip)
@@ -254,7 +255,7 @@ class Evaluator:
             return self._lookup(quoted)
         if name == "since":
             return pd.Series(np.maximum(self.time + self.clocks[key], 0))
-        if name in ("after", "tcut"):
+        if name in CUTTING:
             return pd.Series(self.clocks[key])
         if name == "tt":
             return self._timed(node)

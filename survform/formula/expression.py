@@ -1,6 +1,7 @@
 """An expression of a formula: its text, and what it refers to."""
 
 import ast
+import re
 import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -8,14 +9,11 @@ from functools import lru_cache
 
 from survform.core.errors import SurvformError
 from survform.formula.spelling import Speller, point_at, quote
-
-CLOCKS = ("after", "since", "tcut")
-ROLES = ("strata", "cluster", "offset", "frailty")
-RESPONSES = ("Surv", "Grouped")
+from survform.formula.vocabulary import CLOCKS, CONTINUOUS, SWITCHES
 
 # Past their first argument these take settings, so a bare name there is never a column.
 CONFIGURED = {"C", "factor", "relevel", "cut", "tcut", "bs", "cr", "cc", "ns", "poly", "frailty"}
-SETTINGS = {"censored", "unit", "type"}
+SETTINGS = {"censored", "unit", "type", "na_rm"}
 # A column that one of these looks at may be missing without costing its row.
 MISSING_AWARE = {"is_na", "isna", "isnull", "notna", "notnull", "isnan", "isnat", "fillna"}
 
@@ -24,6 +22,8 @@ MISSING_AWARE = {"is_na", "isna", "isnull", "notna", "notnull", "isnan", "isnat"
 CHOOSING = {"ifelse", "where", "pmin", "pmax", "fmin", "fmax"}
 # These hand a missing value on, row by row.
 PASSING = {"I", "log", "exp", "sqrt", "abs", "as_numeric", "isin"}
+# These can make a value missing, and so cost a row that was complete.
+TRIMMING = {"NA", "nan", "None", "cut", "mask", "where", "map", "replace"}
 LENIENT = "?"  # marks, among the calls around a name, that a choice stands between
 
 
@@ -78,6 +78,11 @@ class Expression:
     def uses(self) -> "Uses":
         """The names and special terms that it holds."""
         return _uses(self.code)
+
+    @property
+    def trims(self) -> bool:
+        """Whether it may make a complete row missing."""
+        return not TRIMMING.isdisjoint(re.findall(r"\w+", self.code))
 
     @property
     def spelling(self) -> str:
@@ -141,7 +146,7 @@ class Uses:
     @property
     def continuous(self) -> bool:
         """Whether the value changes between event times, and not only at cuts."""
-        return not self.functions.isdisjoint(("tt", "since"))
+        return not self.functions.isdisjoint(CONTINUOUS)
 
     @property
     def timed(self) -> bool:
@@ -166,7 +171,7 @@ def _collect(node: ast.AST, uses: Uses, inside: frozenset[str], bound: frozenset
         if name in bound and isinstance(node, ast.Name):
             return
         uses.names[name] = None
-        if not inside & {"after", "since"}:
+        if inside.isdisjoint(SWITCHES):
             (uses.conditional if LENIENT in inside else uses.required).add(name)
         if inside.isdisjoint(CLOCKS):
             uses.direct.add(name)

@@ -12,8 +12,9 @@ from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
 
 from survform.core.errors import SurvformError
-from survform.formula.expression import RESPONSES, ROLES, Expression, called
+from survform.formula.expression import Expression, called
 from survform.formula.spelling import TOKEN, Speller, point_at, split_sides
+from survform.formula.vocabulary import JOINT, ONCE, RESPONSES, ROLES, SPECIALS
 
 MAX_TERMS = 2_000
 MAX_ORDER = 8
@@ -69,7 +70,7 @@ def parse(
         raise SurvformError(f"The formula needs a response before the ~.{point_at(formula, '~')}")
     speller = Speller(frozenset(columns))
     response = Expression.rewritten(speller.rewrite(left), speller, formula)
-    for name in (*ROLES, "after", "since", "tcut", "tt"):
+    for name in SPECIALS:
         if name in response.uses.functions:
             raise SurvformError(f"{name}() has no meaning in a response.{point_at(formula, name)}")
     return response, parse_side(right, columns, (*spare, *response.uses.names), formula)
@@ -120,7 +121,7 @@ def _side(text: str, speller: Speller, dot: str | None, source: str) -> Side:
     # As in R, x:strata(g) stratifies too.
     specials += [f for term in terms for f in term if f.function == "strata"]
     side = Side(text.strip(), tuple(terms), tuple(dict.fromkeys(specials)), INTERCEPT in found)
-    for role in ("cluster", "frailty"):
+    for role in ONCE:
         if len(side.role(role)) > 1:
             spot = point_at(source, side.role(role)[1].label)
             raise SurvformError(f"A formula may have one {role}() term only.{spot}")
@@ -193,8 +194,8 @@ def _check_term(term: Term, source: str) -> None:
             role = factor.function
             if len(term) > 1 and role != "strata":
                 raise refuse(f"{role}() has no meaning in an interaction.", factor.label)
-            if not node.args or (len(node.args) > 1 and role != "strata"):
-                wanted = "one or more columns" if role == "strata" else "one column or expression"
+            if not node.args or (len(node.args) > 1 and role not in JOINT):
+                wanted = "one or more columns" if role in JOINT else "one column or expression"
                 raise refuse(f"{role}() takes {wanted}.", factor.label)
             if node.keywords and role != "frailty":
                 raise refuse(f"{role}() has no option {node.keywords[0].arg!r}.", factor.label)

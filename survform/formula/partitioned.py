@@ -219,27 +219,26 @@ class PartitionedSample:
     def _by_cluster(
         self, width: int, scores: Callable[..., FloatArray], *args: Any
     ) -> tuple[int, FloatArray]:
-        recipe, empty = self._recipe, _keyed(pd.Index([]), np.empty((0, width)))
+        recipe, empty = self._recipe, _keyed(pd.DataFrame(), np.empty((0, width)))
 
         def sums(frame: pd.DataFrame) -> pd.DataFrame:
             sample = recipe.sample(frame)
             if sample is None:
                 return empty
-            clusters = Groups.of(
-                {"key": sample.column(*sample.design.role("cluster"))}, len(sample)
-            )
+            columns = {e.code: sample.column(e) for e in sample.design.role("cluster")}
+            clusters = Groups.of(columns, len(sample))
             return _keyed(
-                clusters.levels["key"], sum_by(clusters.codes, scores(sample, *args), len(clusters))
+                clusters.levels, sum_by(clusters.codes, scores(sample, *args), len(clusters))
             )
 
         return self.partitions.products_by_key(empty, sums)
 
 
-def _keyed(clusters: Any, sums: FloatArray) -> pd.DataFrame:
+def _keyed(clusters: pd.DataFrame, sums: FloatArray) -> pd.DataFrame:
     """Sums beside their cluster as text, which is the same whatever dtype a partition gave it."""
     keys = [
-        str(key).removesuffix(".0") if isinstance(key, float) else str(key)
-        for key in clusters.tolist()
+        "\x1f".join(str(v).removesuffix(".0") if isinstance(v, float) else str(v) for v in key)
+        for key in clusters.itertuples(index=False, name=None)
     ]
     return (
         pd.DataFrame(sums).rename(columns=str).assign(key=pd.array(keys, dtype="string[pyarrow]"))

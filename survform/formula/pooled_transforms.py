@@ -167,7 +167,7 @@ def _stateful_calls(node: ast.AST) -> Iterator[ast.Call]:
 def learn_transforms(recipe: Recipe, partitions: Partitions) -> Recipe:
     """Give every stateful transform in the terms its state.
 
-    As in memory, they all learn again whenever a term makes rows missing.
+    As in memory, they learn again when a term makes rows missing, unless they chose those rows.
     """
     request, memory = recipe.request, recipe.request.design.memory
     if subset := request.arguments.get("subset"):
@@ -184,7 +184,7 @@ def learn_transforms(recipe: Recipe, partitions: Partitions) -> Recipe:
         if not partitions.sum(_rows_lost, before_terms, recipe):
             break
         recipe = replace(recipe, superseded=(*recipe.superseded, copy.deepcopy(memory)))
-        memory.states.clear()
+        request.forget()
     return recipe
 
 
@@ -219,6 +219,8 @@ def _learn(calls: dict[str, ast.Call], recipe: Recipe, partitions: Partitions) -
         return dict(list(signature.bind(None, *values, **named).arguments.items())[1:])
 
     for key, call in calls.items():
+        if key in memory.states:
+            continue
         name, whole = str(called(call)), Expression.of(call)
         transform = getattr(FUNCTIONS[name], "__patsy_stateful_transform__", FUNCTIONS[name])()
         column = PooledColumn(partitions, recipe, Expression.of(call.args[0]))

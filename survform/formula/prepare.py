@@ -26,6 +26,7 @@ from survform.formula.splitting import read_at, report_outside, split_episodes
 from survform.formula.surv import ResponseSpec
 from survform.formula.survey import read_partitions, with_arguments
 from survform.formula.tables import check_counts
+from survform.formula.vocabulary import CUTTING
 
 
 def prepare(formula: str, data: Any, accepts: Accepts, **options: Any) -> Sample:
@@ -179,7 +180,7 @@ def apply_design(
     given = {
         key: spelled[label]
         for key, call in design.time_terms.items()
-        if (label := "".join(describe(call).split())) in spelled and not key.startswith("since")
+        if (label := "".join(describe(call).split())) in spelled and key.startswith(CUTTING)
     }
     request = Request(design, terms, response, given_clocks=given, timefix=design.tolerance > 0)
     for key, name in given.items():

@@ -35,6 +35,7 @@ class Reader:
         self.design = request.design
         self.positions = np.arange(len(source))
         self.omitted = Omitted()
+        self.trimmed: set[Expression] = set()  # the expressions that have made rows missing
         self.unmatched: dict[tuple[Any, str], str] = {}  # words that no level of a column equals
         self.frame = Frame({}, len(source))
         for expression in request.expressions:
@@ -58,8 +59,7 @@ class Reader:
         # Whenever rows go, start again, so that transforms learn from the final rows only.
         while (sample := self._attempt()) is None:
             if self.learning:
-                self.design.memory.states.clear()
-                self.design.memory.summaries.clear()
+                self.request.forget()
         if self.learning:
             for message in self.unmatched.values():
                 warn(message)
@@ -245,11 +245,25 @@ class Reader:
                 mask = is_missing(self.frame.columns[name]) & is_missing(value)
                 masks[name], lacking = masks.get(name, False) | mask, lacking | mask
             masks[expression.label] = gaps = check_finite(expression, value, self.labels, lacking)
-            if is_factor(value) and gaps.any() and "cut" in expression.uses.functions:
-                warn(
-                    f"{gaps.sum()} rows lie outside the breaks of {expression.label}: they count as missing."
-                )
+            if gaps.any():
+                self._note_trimming(expression, int(gaps.sum()), is_factor(value))
         return self._drop(masks)
+
+    def _note_trimming(self, expression: Expression, rows: int, banded: bool) -> None:
+        if self.learning and expression in self.trimmed:
+            raise SurvformError(
+                f"{expression.label} makes more rows missing each time that some are dropped, "
+                "because it depends on all the rows together. Compute it as a column first."
+            )
+        self.trimmed.add(expression)
+        if banded and "cut" in expression.uses.functions:
+            hint = " A value on the outermost open break is kept by include.lowest=TRUE."
+            warn(
+                f"{rows} row{'s lie' if rows > 1 else ' lies'} outside the breaks of "
+                f"{expression.label}, and count{'s' * (rows == 1)} as missing."
+                + hint
+                * ("include_lowest=T" not in expression.code.replace(" ", ""))
+            )
 
 
 def no_rows(omitted: Omitted, given: int, *hints: str) -> SurvformError:

@@ -1,5 +1,6 @@
 """What an analysis reads: its expressions, and whether each name is a column or a variable."""
 
+import ast
 import builtins
 from collections import ChainMap
 from collections.abc import Collection, Sequence
@@ -12,12 +13,11 @@ import pandas as pd
 from survform.core.errors import SurvformError, caller, check_option, suggestion, warn
 from survform.core.partitions import is_dask
 from survform.formula.design import Design
-from survform.formula.expression import CLOCKS, ROLES, Expression
+from survform.formula.expression import Expression
 from survform.formula.functions import FALLBACKS, FUNCTIONS
 from survform.formula.source import Source
 from survform.formula.spelling import point_at
-
-SPECIALS = (*ROLES, *CLOCKS, "tt", "Q")
+from survform.formula.vocabulary import SPECIALS, SWITCHES
 
 
 @dataclass
@@ -60,7 +60,7 @@ class Request:
         spec = self.design.response
         parts = [*spec.parts.values(), *spec.settings.values()] if self.response else []
         clocks = {key for term in self.terms for key in term.uses.clocks} - set(self.given_clocks)
-        if "origin" in spec.parts and any(not key.startswith("tcut") for key in clocks):
+        if "origin" in spec.parts and any(key.startswith(SWITCHES) for key in clocks):
             parts.append(spec.parts["origin"])
         return [*parts, *self.terms, *self.arguments.values()]
 
@@ -70,6 +70,23 @@ class Request:
         if uses.clocks and all(key in self.given_clocks for key in uses.clocks):
             return [name for name in uses.names if name in uses.direct]
         return list(uses.names)
+
+    def forget(self) -> None:
+        """Rows have gone, so knots and the like are to be learnt again from those that are left.
+
+        What may have chosen those rows stays, or trimming would go on from the trimmed data.
+        """
+        memory = self.design.memory
+        deciding = {
+            ast.unparse(node)
+            for expression in self.expressions
+            if expression.trims or expression not in self.terms
+            for node in ast.walk(expression.node)
+            if node is not expression.node  # the outermost basis only describes its rows
+        }
+        memory.states = {key: state for key, state in memory.states.items() if key in deciding}
+        if deciding.isdisjoint(memory.summaries):
+            memory.summaries.clear()
 
     def bind(self, source: Source) -> None:
         """Find each name among the columns or the caller's variables, and copy the variables."""
@@ -81,7 +98,7 @@ class Request:
         columns: dict[str, None] = {}
         for expression in (*self.expressions, *self.design.side.role("frailty")):
             uses = expression.uses
-            for name in uses.functions - FUNCTIONS.keys() - set(SPECIALS):
+            for name in uses.functions - FUNCTIONS.keys() - {*SPECIALS, "Q"}:
                 if callable(variables.get(name)):
                     memory.capture(name, variables[name])
                 elif not callable(FALLBACKS.get(name)):

@@ -24,6 +24,7 @@ from survform.formula.omitted import Omitted
 from survform.formula.parse import arguments
 from survform.formula.response import Counts, Intervals, Outcome, Response, Times
 from survform.formula.surv import refuse_rows
+from survform.formula.vocabulary import CUTTING
 
 
 @dataclass(frozen=True)
@@ -210,7 +211,7 @@ class Sample:
             groups = Groups.of(columns, len(self))
             names = [", ".join(map(str, row)) for row in groups.levels.itertuples(index=False)]
             return pd.Categorical.from_codes(groups.codes, names)
-        if expression.function in ("after", "tcut") and expression.uses.clocks:
+        if expression.function in CUTTING and expression.uses.clocks:
             return self.bands[next(iter(expression.uses.clocks))]
         if expression.uses.timed:
             return self.timed_value(expression, slice(None), self._now)
@@ -319,10 +320,11 @@ class Sample:
         return self._identifier("frailty")
 
     def _identifier(self, role: str) -> Groups | None:
-        for expression in self.design.role(role):
-            column = self.column(expression) if self.draws is None else self.draws
-            return Groups.of({group_name(expression): column}, len(self))
-        return None
+        columns = {
+            group_name(e): self.column(e) if self.draws is None else self.draws
+            for e in self.design.role(role)
+        }
+        return Groups.of(columns, len(self)) if columns else None
 
     @property
     def units(self) -> IntArray | None:

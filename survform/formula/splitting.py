@@ -12,6 +12,7 @@ from survform.formula.columns import take
 from survform.formula.omitted import Omitted
 from survform.formula.response import Times
 from survform.formula.sample import Sample
+from survform.formula.vocabulary import CUTTING
 
 
 def split_episodes(sample: Sample, align: bool = True, exits: FloatArray | None = None) -> Sample:
@@ -20,7 +21,7 @@ def split_episodes(sample: Sample, align: bool = True, exits: FloatArray | None 
     With `align`, a cut that is nearly tied with another row's exit is moved onto it. Risk sets
     need that; sums of person-time do not. A partition is given the sorted `exits` of all.
     """
-    terms = {key: term for key, term in sample.time_terms.items() if term.kind != "since"}
+    terms = {key: term for key, term in sample.time_terms.items() if term.kind in CUTTING}
     if not terms:
         return sample
     times, tolerance = sample.times, sample.design.tolerance
@@ -49,7 +50,7 @@ def read_at(sample: Sample, time: FloatArray) -> Sample:
     """Read every time-dependent term at one time for each row; rows outside the breaks go."""
     bands = dict(sample.bands)
     for key, term in sample.time_terms.items():
-        if term.kind != "since":
+        if term.kind in CUTTING:
             clock = term.clock if sample.owner is None else term.clock.take(sample.owner)
             slack = np.where((time == 0) & (term.kind == "tcut"), 1, -1) * (
                 sample.design.tolerance + 1e-300

@@ -39,6 +39,7 @@ from survform.formula.row_wise import check_episodes, check_row_wise
 from survform.formula.sample import Sample, group_name
 from survform.formula.source import Source
 from survform.formula.splitting import report_outside
+from survform.formula.vocabulary import CONTINUOUS
 
 MAX_TIMES = 2_000_000
 MAX_REPEATS = 3  # of one warning, from different partitions
@@ -253,7 +254,7 @@ def read_partitions(
         for e in (*design.expressions, *design.side.specials)
         for function in e.uses.functions
     }
-    refused = [f"{name}()" for name in ("tt", "since", "frailty") if name in used]
+    refused = [f"{name}()" for name in (*CONTINUOUS, "frailty") if name in used]
     if refused := refused + ["Grouped()"] * (design.response.kind == "grouped"):
         raise SurvformError(
             f"{refused[0]} is not supported with a Dask DataFrame. Pass data.compute()."

@@ -15,6 +15,7 @@ from survform.formula.expression import describe
 from survform.formula.request import warn_if_reordered
 from survform.formula.sample import Sample
 from survform.formula.source import Source
+from survform.formula.vocabulary import CUTTING
 
 if TYPE_CHECKING:
     from survform.inference.results import Results
@@ -26,7 +27,7 @@ def model_inputs(design: Design) -> list[str]:
     terms = plain_parts([*factors, *design.role("offset"), *design.role("strata")])
     columns = [name for term in terms for name in term.uses.names if name in design.columns]
     clocks = [describe(call) for term in terms for call in term.uses.clocks.values()]
-    return list(dict.fromkeys(columns + [name for name in clocks if not name.startswith("since")]))
+    return list(dict.fromkeys(columns + [name for name in clocks if name.startswith(CUTTING)]))
 
 
 def read_settings(design: Design, at: Any) -> pd.DataFrame:

@@ -215,7 +215,8 @@ class DiscreteHazard(CellModel):
         self._shift = self._shift[keep]
         del self._cells
         # The main effect of the interval in `x * tcut(0, breaks)` is in the model already.
-        of_time = {f for f in design.coding.factors if self._of_time_alone(f, sample)}
+        crossed = {f for term in design.side.terms if len(term) > 1 for f in term}
+        of_time = {f for f in crossed if not f.uses.continuous and self._of_time_alone(f, sample)}
         implied = ~keep & [of_time.issuperset(f for f, _ in c.parts) for c in design.coding.columns]
         design = replace(design, codings={MAIN: design.coding.keeping(~implied)})
         why = (
