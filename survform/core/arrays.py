@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from survform.core.errors import check_size
+
 FloatArray = NDArray[np.float64]
 IntArray = NDArray[np.intp]
 BoolArray = NDArray[np.bool_]
@@ -51,5 +53,7 @@ def weighted_gram(x: FloatArray, weights: FloatArray) -> FloatArray:
 
 def expand(counts: IntArray) -> tuple[IntArray, IntArray]:
     """Repeat each position `counts` times: the position, and the number of the repeat."""
+    total = int(counts.sum())
+    check_size(4.0 * total, f"{total:,} pieces of rows", "Use fewer rows or times.")
     owner = np.repeat(np.arange(len(counts)), counts)
     return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]

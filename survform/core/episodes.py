@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from survform.core.arrays import BoolArray, FloatArray, IntArray, row_blocks
+from survform.core.errors import check_size
 
 # So many episodes, with all their working arrays, stay in the processor's cache.
 BLOCK_EPISODES = 2**15
@@ -96,6 +97,9 @@ def _cut(whole: Episodes, clock: Clock, tolerance: float) -> Episodes:
     high = np.maximum(clock.band(value + whole.exit - tolerance), low)
 
     pieces = high - low + 1
+    total = int(pieces.sum())
+    what = f"Cutting the follow-up into {total:,} episodes"
+    check_size(16.0 * total, what, "Use fewer breaks.")
     ends = np.cumsum(pieces) - 1
     parent = np.repeat(np.arange(len(pieces)), pieces)
     band = np.arange(len(parent)) - (ends - high)[parent]

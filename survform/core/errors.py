@@ -164,10 +164,26 @@ def import_extra(module: str, extra: str) -> ModuleType:
         ) from error
 
 
+def _without_rows(message: str, arguments: list[Any]) -> str:
+    """The message with each table or long column that it quotes named by its type.
+
+    Errors are pasted into e-mails and logs, where patients' rows must not go.
+    """
+    for value in arguments:
+        if hasattr(value, "__len__") and not isinstance(value, str):
+            text = repr(value)
+            while ("\n" in text or len(text) > 120) and (at := message.find(text[:50])) >= 0:
+                # The quotation may have been cut short.
+                quoted = os.path.commonprefix([message[at:], text])  # noqa: RUF071
+                message = message.replace(quoted, f"<{type(value).__name__}>", 1)
+    return message
+
+
 def strict_keywords(target: Checked) -> Checked:
     """Make a function, or a class's public methods, answer a misspelt keyword with the right one.
 
-    It also checks `alpha` and `seed`, which mean the same everywhere.
+    It also checks `alpha` and `seed`, which mean the same everywhere, and keeps the data that it
+    was given out of its errors.
     """
     if inspect.isclass(target):
         for name, member in list(vars(target).items()):
@@ -197,10 +213,14 @@ def strict_keywords(target: Checked) -> Checked:
                     advice = f" Write {name}(...) in the formula."
                 raise KeywordError(f"{target.__qualname__}() has no option {name!r}.{advice}")
         given = dict(zip(positional, args, strict=False)) | keywords
-        if "alpha" in given and given["alpha"] is not parameters["alpha"].default:
-            check_alpha(given["alpha"])
-        if "seed" in given:
-            check_seed(given["seed"])
-        return target(*args, **keywords)
+        try:
+            if "alpha" in given and given["alpha"] is not parameters["alpha"].default:
+                check_alpha(given["alpha"])
+            if "seed" in given:
+                check_seed(given["seed"])
+            return target(*args, **keywords)
+        except SurvformError as error:
+            error.args = (_without_rows(str(error), [given[n] for n in known if n in given]),)
+            raise
 
     return checked  # type: ignore[return-value]

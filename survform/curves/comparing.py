@@ -19,6 +19,7 @@ from survform.formula.groups import Groups
 from survform.formula.prepare import prepare
 from survform.formula.sample import Sample
 from survform.formula.tables import table_order
+from survform.inference.summary import pooled_causes
 
 SURVDIFF = Accepts("survdiff", ("right", "counting", "grouped"), SPECIALS, dask="times")
 
@@ -86,7 +87,7 @@ def survdiff(
     options = {"weights": weights, "subset": subset, "missing": missing, "timefix": timefix}
     sample = prepare(formula, data, SURVDIFF, **options)
     test = replace(test, variance=_variance(sample, variance))
-    notes, subjects, n = sample.omitted.notes, None, None
+    notes, subjects, n = [*pooled_causes(sample), *sample.omitted.notes], None, None
     if sample.design.response.kind == "grouped":
         groups, strata = sample.groups(), sample.strata or Groups.of({}, len(sample))
         levels, tables = (

@@ -183,18 +183,21 @@ class SurvDiff(Displayed):
                 "Use coxph() with the same formula and weights."
             )
         base, every = find_group(self._groups, reference), np.arange(len(self._groups))
-        mh, mh_se = np.array(
-            [mantel_haenszel(self._tables.of_groups([base, g])) for g in every.tolist()]
-        ).T
-        columns = {}
+        pairs = (self._tables.of_groups([base, g]) for g in every.tolist())
         with np.errstate(divide="ignore", invalid="ignore"):
+            mh, mh_se, alone, se = np.array(
+                [(*mantel_haenszel(pair), *_relative_death_rate(pair)) for pair in pairs]
+            ).T
             relative = self._observed / self._expected
-            se = np.sqrt(1 / self._expected + 1 / self._expected[base])
-            for prefix, ratio, error in [("", relative / relative[base], se), ("mh_", mh, mh_se)]:
-                limited = (every != base) & (ratio > 0) & np.isfinite(ratio)
+            # Other groups add to E but say nothing of the pair, so the interval is the pair's own.
+            estimates = {"": (relative / relative[base], alone, se), "mh_": (mh, mh, mh_se)}
+            columns = {}
+            for prefix, (ratio, own, error) in estimates.items():
+                limited = (every != base) & (ratio * own > 0) & np.isfinite(ratio * own)
                 factor = np.exp(normal_quantile(alpha) * np.where(limited, error, np.nan))
                 columns[f"{prefix}ratio"] = np.where(every == base, 1, ratio)
-                columns |= {f"{prefix}lower": ratio / factor, f"{prefix}upper": ratio * factor}
+                columns[f"{prefix}lower"] = np.minimum(ratio, own / factor)
+                columns[f"{prefix}upper"] = np.maximum(ratio, own * factor)
         return with_levels(self._groups, every, columns)
 
     def by_stratum(self) -> pd.DataFrame:
@@ -249,6 +252,13 @@ class SurvDiff(Displayed):
         details = [f"{test.variance} variance"] + ["continuity correction"] * self._correction
         result = ChiSquareTest(self.statistic, self.df, f"With {' and '.join(details)}")
         return [f"{name}: {self._formula}", self.table, repr(result), *self._notes]
+
+
+def _relative_death_rate(pair: Tables) -> tuple[float, float]:
+    """The second group's O/E over the first's, and the standard error of its logarithm."""
+    expected = pooled_hazard(pair) @ pair.at_risk
+    first, second = pair.deaths.sum(axis=0) / expected
+    return second / first, np.sqrt((1 / expected).sum())
 
 
 def _counted(values: FloatArray) -> Any:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from survform.core.arrays import FloatArray, IntArray, sum_by
+from survform.core.errors import check_size
 from survform.core.times import count_up_to, distinct, whole_numbers
 from survform.curves.runs import Runs, quotient
 
@@ -92,6 +93,9 @@ class Counts:
             group, time = np.tile(group, 2), np.concatenate([time, rows.entry])
         cell, group, time = number_cells(group, rows.n_groups, time)
         size, entered, plain = len(time), None, None
+        what = f"Counting {rows.n_causes:,} causes at {size:,} times"
+        advice = "The status must be a code for the cause, with few values."
+        check_size(12.0 * size * (width - 2), what, advice)
         exits = np.bincount(cell[:n] * width + rows.status, rows.weights, size * width)
         if rows.entry is not None:
             entered = np.bincount(cell[n:], rows.weights, size).astype(float)

@@ -26,6 +26,7 @@ from survform.formula.design import Accepts
 from survform.formula.groups import Groups
 from survform.formula.prepare import prepare
 from survform.formula.sample import Sample
+from survform.inference.summary import pooled_causes
 
 SURVFIT = Accepts("survfit", ("right", "counting", "interval"), SPECIALS, dask="times")
 CUMINC = Accepts("cuminc", ("right", "counting"), SPECIALS)
@@ -104,6 +105,7 @@ def survfit(
         errors = Greenwood(counts)
     warn_of_empty_risk_sets(counts, levels)
     notes = [_robust_note(sample) if robust else "Greenwood's standard errors.", *notes]
+    notes += pooled_causes(sample)
     return Curves(
         counts.table() | errors.estimates(),
         levels,

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from survform.core.arrays import IntArray, expand
-from survform.core.errors import SurvformError, SurvformWarning, check_alpha, warn
+from survform.core.errors import SurvformError, SurvformWarning, check_alpha, check_size, warn
 from survform.core.progress import progress
 from survform.formula.response import Counts
 from survform.formula.sample import Sample
@@ -73,6 +73,8 @@ def bootstrap(fit: "Results", nrep: int, seed: Any) -> Bootstrap:
     if not isinstance(nrep, int | np.integer) or nrep < 2:
         raise SurvformError(f"nrep={nrep!r} must be a whole number, 2 or more.")
     model, rng = fit.model, np.random.default_rng(seed)
+    advice = "Give a smaller nrep: 2,000 is enough for percentile confidence intervals."
+    check_size(4.0 * nrep * (len(fit._params) + 1), f"{nrep:,} bootstrap samples", advice)
     replicates = np.full((nrep, len(fit._params)), np.nan)
     for k in progress(range(nrep), "Bootstrap"):
         sample = model._resample(rng)

@@ -15,9 +15,12 @@ from survform.formula.expression import Expression, describe
 from survform.formula.prepare import apply_design
 from survform.formula.source import Source
 from survform.inference.estimates import two_sided
+from survform.inference.prediction import checked_times
 
 if TYPE_CHECKING:
     from survform.inference.results import Results
+
+BASES = {"ns", "bs", "cr", "cc", "te", "poly"}
 
 
 def ratio_table(
@@ -50,10 +53,27 @@ def _settings(a: Any, b: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
     )
 
 
-def contrast(fit: "Results", a: Any, b: Any, time: float | None, alpha: float) -> pd.DataFrame:
+def at_times(a: Any, b: Any, time: Any) -> tuple[pd.DataFrame, pd.DataFrame, FloatArray]:
+    """Both settings and their times, equally long; several times of one setting are the index."""
+    first, second = _settings(a, b)
+    times = checked_times(time, 1)[0]
+    if len(first) == 1 < len(times):
+        index = pd.Index(times, name="time")
+        first, second = (frame.iloc[[0] * len(times)].set_axis(index) for frame in (first, second))
+    if len(times) not in (1, len(first)):
+        raise SurvformError(
+            f"contrast() has {len(first)} settings and {len(times)} times. Give a time for each "
+            "setting, or one of either."
+        )
+    return first, second, np.resize(times, len(first))
+
+
+def contrast(fit: "Results", a: Any, b: Any, time: Any, alpha: float) -> pd.DataFrame:
     """Only the terms that differ are evaluated, so the other covariates need no values."""
     design = fit.model._design
     first, second = _settings(a, b)
+    if time is not None:
+        first, second, time = at_times(first, second, time)
     differ = {name for name in first if first[name].tolist() != second[name].tolist()}
     known = set(design.columns).union(*(_inputs(design, e) for e in design.expressions))
     misspelt = {name for name in first if suggestion(name, known - set(first))}
@@ -93,14 +113,22 @@ def contrast(fit: "Results", a: Any, b: Any, time: float | None, alpha: float) -
         return ratio_table(estimate, limits, two_sided(estimate / se), first.index)
 
 
-def forest_table(fit: "Results", ratios: pd.DataFrame) -> pd.DataFrame:
-    """The ratios by term and level, with a row for the reference of each treatment-coded factor."""
+def forest_table(fit: "Results", ratios: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    """The ratios by term and level, with a row for the reference of each treatment-coded factor.
+
+    The coefficients of a basis compare nobody with anybody: a note names them instead.
+    """
     design, names = fit.model._design, fit.model._names
     columns = {} if design is None else {column.name: column for column in design.coding.columns}
     rows: list[dict[str, Any]] = []
+    bases = []
     for term, positions in fit.model._terms.items():
         shown = [names[k] for k in positions if names[k] in ratios.index]
         parts = [columns[name].parts for name in shown if name in columns]
+        numeric = [f for p in parts for f, _ in p if f not in design.coding.levels]
+        if any(factor.uses.functions & BASES for factor in numeric):
+            bases.append(term)
+            continue
         if parts and all(len(p) == 1 and p[0][0] in design.coding.levels for p in parts):
             codes = np.array([p[0][1] for p in parts])
             levels = design.coding.levels[parts[0][0][0]]
@@ -120,6 +148,10 @@ def forest_table(fit: "Results", ratios: pd.DataFrame) -> pd.DataFrame:
         for name in shown:
             level = "" if name == term else name.removeprefix(term)
             rows.append({"term": term, "level": level, "reference": False} | dict(ratios.loc[name]))
-    if not rows:
+    if not rows and not bases:
         raise SurvformError("The model has no terms, so there are no ratios to plot.")
-    return pd.DataFrame(rows)
+    note = (
+        f"Not shown: {listed(bases, quote=False)}, whose basis coefficients are not ratios. "
+        "contrast() compares chosen values."
+    )
+    return pd.DataFrame(rows), note if bases else ""

@@ -1,6 +1,7 @@
 """Estimates with a covariance: statsmodels' own members, made right for our models."""
 
 import itertools
+import sys
 from functools import cached_property
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -140,6 +141,13 @@ class Estimates(GenericLikelihoodModelResults):
     @property
     def _results(self) -> LikelihoodModelResults:
         """The bare arrays, where statsmodels expects to find them behind a wrapper."""
+        if len(self._params) == 1 and sys._getframe(1).f_globals["__name__"].endswith(".mice"):
+            raise SurvformError(
+                "statsmodels' MICE cannot pool a model with one parameter. The fits are made, "
+                "though. If the MICE object is called imp, Rubin's rules are:\n"
+                "    b, se = np.array([[f.params.item(), f.bse.item()] for f in imp.results_list]).T\n"
+                "    coef, se = b.mean(), np.sqrt(np.mean(se**2) + (1 + 1 / len(b)) * b.var(ddof=1))"
+            )
         bare = LikelihoodModelResults(self.model, self._params.copy(), self._cov.copy())
         bare.df_resid = self.df_resid
         return bare

@@ -27,6 +27,7 @@ from survform.formula.sample import Sample
 from survform.inference.bootstrap import default_resample
 from survform.inference.nesting import spans
 from survform.inference.optimizers import METHODS, statsmodels_search
+from survform.inference.summary import pooled_causes
 
 if TYPE_CHECKING:
     from survform.inference.results import Results
@@ -61,6 +62,9 @@ class LikelihoodModel(GenericLikelihoodModel):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         strict_keywords(cls)
+        if method := vars(cls).get("from_formula"):
+            # statsmodels' MICE asks for this attribute, of `coxph` as it does of `CoxPH`.
+            method.__func__.from_formula = method.__get__(None, cls)
 
     def __init__(
         self,
@@ -80,6 +84,8 @@ class LikelihoodModel(GenericLikelihoodModel):
         self.robust = bool(robust)
         if sample is not None:
             self.nobs, self.n_events = sample.nobs, _whole(sample.n_events)
+            if pooled := pooled_causes(sample):
+                self._design = replace(self._design, notes=(*self._design.notes, *pooled))
             self._n_clusters = sample.n_clusters
             self.robust = _use_robust(robust, sample)
             if self._n_clusters is not None and self._n_clusters < max(5, len(self._names) + 1):

@@ -182,9 +182,7 @@ class Results(Estimates):
             pvalues = chi2_pvalue([hypotheses.test_zero(self, [k], "lr")[0] for k in at], 1)
         return contrasts.ratio_table(self._params[at], limits, pvalues, self.params.index[at])
 
-    def contrast(
-        self, a: Any, b: Any, *, time: float | None = None, alpha: float = 0.05
-    ) -> pd.DataFrame:
+    def contrast(self, a: Any, b: Any, *, time: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """The ratio for covariates `a` against `b`, through any transform or interaction.
 
         Parameters
@@ -192,8 +190,8 @@ class Results(Estimates):
         a, b : dict or DataFrame
             The covariates that differ, and any that interact with them. A covariate that only
             one of them gives is the same in both. Lists give one ratio each.
-        time : float, optional
-            When, if the effect changes with time.
+        time : float or list, optional
+            When, if the effect changes with time. A list gives a row for each.
         alpha : float
 
         Returns
@@ -376,8 +374,9 @@ class Results(Estimates):
         """
         from survform.plots.forest import forest
 
-        table = contrasts.forest_table(self, self.ratios(method, alpha))
-        return forest(table, xlabel=str(self.model._ratio_name).capitalize(), alpha=alpha, ax=ax)
+        table, note = contrasts.forest_table(self, self.ratios(method, alpha))
+        name = str(self.model._ratio_name).capitalize()
+        return forest(table, xlabel=name, alpha=alpha, note=note, ax=ax)
 
     def _keep(self) -> None:
         """Compute and cache what must outlive the rows; a subclass adds its own."""

@@ -1,23 +1,29 @@
 """The summary of a fit, in text, HTML and LaTeX."""
 
+import copy
 import csv
 import html
 import io
+import re
 import textwrap
-from itertools import zip_longest
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable
+from itertools import chain, zip_longest
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
 from survform.core.display import format_pvalue
+from survform.core.errors import listed
+from survform.formula.sample import Sample
 
 if TYPE_CHECKING:
     from survform.inference.results import Results
 
 Cells = list[list[str]]
 WIDTH = 78
+NUMBER = re.compile(r"-(inf|\d+\.?\d*(e[-+]\d+)?)")
 LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -29,6 +35,51 @@ LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
     "]": "{]}",
     "*": "{*}",
 }
+
+
+def _latex(text: str) -> str:
+    return "".join(LATEX.get(character, character) for character in text)
+
+
+def _inert(text: str) -> str:
+    """A cell that a spreadsheet will not run as a formula."""
+    live = text.lstrip().startswith(("=", "+", "-", "@")) and not NUMBER.fullmatch(text)
+    return f"'{text}" if live else text
+
+
+def _csv(rows: Cells) -> str:
+    out = io.StringIO()
+    # The writer quotes a cell for the characters of its line ending, so it is given both.
+    csv.writer(out, lineterminator="\r\n").writerows(map(_inert, row) for row in rows)
+    return out.getvalue().replace("\r\n", "\n")
+
+
+class TextTable(SimpleTable):
+    """statsmodels' table, but text stays text in HTML, LaTeX and CSV."""
+
+    def _escaped(self, escape: Callable[[str], str]) -> Self:
+        table = copy.deepcopy(self)
+        table.title = escape(self.title or "")
+        for cell in chain.from_iterable(table):
+            cell.data = escape(cell.data) if isinstance(cell.data, str) else cell.data
+        return table
+
+    def as_html(self, **options: Any) -> str:
+        """The table as HTML."""
+        return str(SimpleTable.as_html(self._escaped(html.escape), **options))
+
+    def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
+        """The table as LaTeX."""
+        # statsmodels takes out "$$", and makes one line of the title a comment.
+        table = self._escaped(lambda text: _latex(text).replace("$$", "${}$").replace("\n", " "))
+        return str(SimpleTable.as_latex_tabular(table, center, **{"replacements": {}} | options))
+
+    def as_csv(self, **options: Any) -> str:
+        """The table as comma-separated values."""
+        if options:
+            return str(SimpleTable.as_csv(self._escaped(_inert), **options))
+        rows = [[str(cell.data) for cell in row] for row in self]
+        return _csv([[self.title]] * bool(self.title) + rows).removesuffix("\n")
 
 
 class Summary(summary.Summary):
@@ -43,12 +94,20 @@ class Summary(summary.Summary):
         self._facts = [
             [*a, *b] for a, b in zip_longest(pairs[:half], pairs[half:], fillvalue=("", ""))
         ]
-        self._title, self._formula, self._cells, self._notes = title, formula, tables, notes
-        self.tables = [SimpleTable(self._facts, title=title)]
+        self._title, self._formula, self._cells = title, formula, tables
+        self.tables = [TextTable(self._facts, title=title)]
         self.tables += [
-            SimpleTable([r[1:] for r in t[1:]], t[0][1:], [r[0] for r in t[1:]]) for t in tables
+            TextTable([r[1:] for r in t[1:]], t[0][1:], [r[0] for r in t[1:]]) for t in tables
         ]
         self.extra_txt = "\n".join(notes) or None
+
+    @property
+    def _notes(self) -> list[str]:
+        return (self.extra_txt or "").splitlines()
+
+    def add_extra_txt(self, etext: str | Iterable[str]) -> None:
+        """Add lines of text after the fit's own notes."""
+        self.extra_txt = "\n".join([*self._notes, *([etext] if isinstance(etext, str) else etext)])
 
     def as_text(self) -> str:
         """The summary as plain text."""
@@ -118,11 +177,8 @@ class Summary(summary.Summary):
     def as_latex(self) -> str:
         """The summary as LaTeX, for a document that uses the booktabs package."""
 
-        def escape(text: str) -> str:
-            return "".join(LATEX.get(character, character) for character in text)
-
         def table(cells: Cells, columns: str, header: bool) -> str:
-            rows = [" & ".join(map(escape, row)) + r" \\" for row in cells]
+            rows = [" & ".join(map(_latex, row)) + r" \\" for row in cells]
             rows[1:1] = [r"\midrule"] * header
             return "\n".join(
                 [
@@ -135,25 +191,18 @@ class Summary(summary.Summary):
             )
 
         parts = [
-            rf"\textbf{{{escape(self._title)}}}",
-            rf"\texttt{{{escape(self._formula)}}}",
+            rf"\textbf{{{_latex(self._title)}}}",
+            rf"\texttt{{{_latex(self._formula)}}}",
             table(self._facts, "lrlr", False),
         ]
         parts += [table(cells, "l" + "r" * (len(cells[0]) - 1), True) for cells in self._cells]
-        body = "\n\n\\medskip\n".join([*parts, *map(escape, self._notes)])
+        body = "\n\n\\medskip\n".join([*parts, *map(_latex, self._notes)])
         return f"\\begin{{center}}\n{body}\n\\end{{center}}"
 
     def as_csv(self) -> str:
         """The summary as comma-separated values."""
-        out = io.StringIO()
-        rows = [
-            [self._title],
-            [self._formula],
-            *self._facts,
-            *(row for t in self._cells for row in t),
-        ]
-        csv.writer(out, lineterminator="\n").writerows([*rows, *([note] for note in self._notes)])
-        return out.getvalue()
+        rows = [[self._title], [self._formula], *self._facts, *chain.from_iterable(self._cells)]
+        return _csv([*rows, *([note] for note in self._notes)])
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -190,6 +239,20 @@ def _coefficients(fit: "Results", alpha: float) -> Cells:
         ]
         cells.append([f"{row.Index}{' (!)' * bool(infinite)}", *numbers, *last])
     return cells
+
+
+def _causes(sample: Sample) -> tuple[Any, ...]:
+    return getattr(sample.response, "causes", ())
+
+
+def pooled_causes(sample: Sample) -> list[str]:
+    """A note that names the codes of a status, if several count as the event."""
+    response = sample.design.response
+    if "censored" not in response.settings:
+        return []
+    codes = sample.sum(_causes, combine=lambda parts: tuple(dict.fromkeys(chain(*parts))))
+    name = response.parts["event"].label
+    return [f"The codes {listed(codes, 12)} of {name} all count as events."] * (len(codes) > 1)
 
 
 def summarize(fit: "Results", alpha: float, title: str | None) -> Summary:

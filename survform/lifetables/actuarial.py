@@ -15,6 +15,7 @@ from survform.formula.design import Accepts
 from survform.formula.groups import with_levels
 from survform.formula.prepare import prepare
 from survform.formula.sample import Sample
+from survform.inference.summary import pooled_causes
 from survform.lifetables.estimates import actuarial_columns
 from survform.lifetables.tally import RESPONSES, Tally, tally_of
 
@@ -47,7 +48,7 @@ class LifeTable(Displayed):
 
     def __init__(self, tally: Tally, sample: Sample, conf_type: ConfType, alpha: float) -> None:
         omitted, self._time_label = sample.omitted, time_label(sample)
-        self._tally, self._notes = tally, [*omitted.notes, *tally.notes]
+        self._tally, self._notes = tally, [*omitted.notes, *tally.notes, *pooled_causes(sample)]
         self._columns = actuarial_columns(tally, conf_type, alpha)
         self.conf_type, self.alpha, self.n_dropped = conf_type, alpha, omitted.rows
 

@@ -19,6 +19,7 @@ from survform.formula.sample import Sample
 from survform.formula.source import Source
 from survform.inference.model import LikelihoodModel
 from survform.inference.nesting import in_span
+from survform.inference.summary import pooled_causes
 from survform.lifetables import cells
 from survform.lifetables.chain import TableFunctions, checked_chain, checked_table
 from survform.lifetables.covariance import checked_covariance, independent_blocks, whitener
@@ -99,7 +100,7 @@ class GSK(LikelihoodModel):
         self.data.ynames = self._response_name
         self.nobs, self.n_events = len(sample), responses.deaths
         _ = self._whitened  # a singular covariance is refused here, and not at the fit
-        for warning in responses.warnings:
+        for warning in responses.design_warnings(len(self._names)):
             warn(warning)
 
     @classmethod
@@ -170,6 +171,7 @@ class GSK(LikelihoodModel):
         grouping = Grouping.of(rows)
         tally = tally_of(rows, grouping, breaks, "gsk", pool=True)
         rates = SurvivalRates(tally, settings, rows.design.tolerance)
+        rates.notes += pooled_causes(rows)
         model = cls._of(cells.cell_sample(design, rows, grouping, settings.at), rates)
         model.nobs = rows.nobs
         if isinstance(rows, Sample):  # and not on Dask's workers

@@ -117,9 +117,8 @@ def _at_times(fit: "GSKResults", rates: SurvivalRates, newdata: Any, times: Any)
     )
 
 
-def with_time(setting: Any, time: float) -> pd.DataFrame:
-    """A setting of `contrast` at the given time."""
-    frame = Source(setting).frame()
+def with_time(frame: pd.DataFrame, time: FloatArray) -> pd.DataFrame:
+    """A setting of `contrast` at the given times."""
     if TIME in frame:
         raise SurvformError("Give the time once: as time=, or as t in the settings.")
     return frame.assign(**{TIME: time})

@@ -18,6 +18,12 @@ from survform.lifetables.scales import SCALES
 from survform.lifetables.tally import Tally
 
 Variance = Literal["multinomial", "greenwood"]
+FEW_ON_LOG_SCALE = 35
+MOST_BIAS = 0.4  # standard errors, at which a 95% confidence interval covers 93%
+LOG_BIAS = (
+    "On the log scale their fitted survival is biased upwards, and its confidence intervals miss "
+    'too often: use scale="cloglog".'
+)
 MERGE = "Merge groups (a number makes a group of each value unless it is cut)"
 
 
@@ -152,14 +158,33 @@ class SurvivalRates(Responses):
                 f"{self.settings.add:g} was added to the deaths and to the survivors of "
                 f"{len(groups)} of the groups, which lacked one or the other: {self._named(groups)}."
             )
-        small = (tally.sizes < FEW_SUBJECTS) | (outcomes < FEW_OUTCOMES).any(axis=1)
+        logged = self.scale == "log"
+        few = FEW_ON_LOG_SCALE if logged else FEW_SUBJECTS
+        small = (tally.sizes < few) | (outcomes < FEW_OUTCOMES).any(axis=1)
         if len(groups := np.flatnonzero(small)):
             when = " between two times" if self.n_times > 1 else ""
             self.warnings.append(
-                f"Small groups ({len(groups)} of {len(small)}), with fewer than {FEW_SUBJECTS} "
+                f"Small groups ({len(groups)} of {len(small)}), with fewer than {few} "
                 f"patients, or {FEW_OUTCOMES} deaths{when}, or {FEW_OUTCOMES} survivors: "
                 f"{self._named(groups)}. The tests and limits are approximations for large groups."
+                + f" {LOG_BIAS}"
+                * logged
             )
+
+    def design_warnings(self, n_params: int) -> list[str]:
+        """On the log scale a group that happens to do well also gets more weight.
+
+        That adds (1 - leverage) / (1 - S) - 1/2 to each group's score, so the bias of a typical
+        fitted value, in standard errors, grows with the number of groups for each parameter.
+        """
+        if self.scale != "log" or self.warnings:
+            return self.warnings
+        last = slice(self.n_times - 1, None, self.n_times)
+        risk, weight = -np.expm1(self.values[last]), 1 / self.cov.diagonal()[last]
+        leverage = n_params / len(self.values)
+        bias = np.sum((1 - leverage) / risk - 0.5) / np.sqrt(leverage * len(risk) * weight.sum())
+        many = f"The {len(risk):,} groups are small for their number. {LOG_BIAS}"
+        return [many] if bias > MOST_BIAS else []
 
     def _labels(self) -> pd.Index:
         keys = self.table({})

@@ -54,6 +54,10 @@ class Responses:
         same_cov = (np.abs(gap.data) <= 1e-9 * se[gap.row] * se[gap.col]).all()
         return bool(same_cov and np.allclose(self.values, other.values, rtol=1e-10, atol=0))
 
+    def design_warnings(self, n_params: int) -> list[str]:
+        """The warnings for a model with so many parameters."""
+        return self.warnings
+
     def facts(self) -> dict[str, str]:
         """What the summary says of them."""
         scale = "" if self.scale is None else SCALES[self.scale].label

@@ -11,7 +11,8 @@ from survform.core.display import ChiSquareTest, tabulate_tests
 from survform.core.errors import SurvformError, check_option
 from survform.core.newton import Optimum
 from survform.curves.groups import group_labels, legend_labels
-from survform.inference.prediction import Prediction, checked_times
+from survform.inference.contrasts import at_times
+from survform.inference.prediction import Prediction
 from survform.inference.results import Limits, Results
 from survform.lifetables import prediction
 from survform.lifetables.rates import SurvivalRates
@@ -130,9 +131,7 @@ class GSKResults(Results):
             }
         )
 
-    def contrast(
-        self, a: Any, b: Any, *, time: float | None = None, alpha: float = 0.05
-    ) -> pd.DataFrame:
+    def contrast(self, a: Any, b: Any, *, time: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """The ratio for covariates `a` against `b`, at `time` if the effect changes with `t`.
 
         Examples
@@ -145,13 +144,9 @@ class GSKResults(Results):
         ['ratio', 'lower', 'upper', 'pvalue']
         """
         if time is not None:
-            moments, several = checked_times(time, 1)
-            if several is not None:
-                raise SurvformError(
-                    "time= is one time. For several, give a list as t in a setting."
-                )
-            prediction.check_modelled(self, moments)
-            a, b = (prediction.with_time(setting, moments[0]) for setting in (a, b))
+            a, b, times = at_times(a, b, time)
+            prediction.check_modelled(self, times)
+            a, b = (prediction.with_time(setting, times) for setting in (a, b))
         return super().contrast(a, b, alpha=alpha)
 
     def survfit(self, *args: Any, **options: Any) -> NoReturn:

@@ -102,6 +102,7 @@ class SurvReg(LikelihoodModel):
             )
         family = setup.chosen_family(dist, metric, df, knots, sample)
         setup.check_terms(sample.design, family)
+        setup.check_strata(sample)
         sample.sum(setup.check_times, family)
         self._set_up(sample, family)
         setup.warn_of_unit(sample.design, family)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from survform.core.arrays import FloatArray
-from survform.core.errors import SurvformError, check_option, listed, warn
+from survform.core.errors import SurvformError, check_option, check_size, listed, warn
 from survform.core.linalg import independent_columns
+from survform.formula.coding import MAX_LEVELS
 from survform.formula.design import MAIN, Design
 from survform.formula.matrices import without_columns
 from survform.formula.response import Counts, Intervals
@@ -114,6 +115,18 @@ def check_terms(design: Design, family: Distribution) -> None:
         raise SurvformError(
             "With strata(), ancillary= must keep its intercept, which they replace."
         )
+
+
+def check_strata(sample: Sample) -> None:
+    """Each stratum has a parameter of its own, so an identifier cannot be one."""
+    size = 0 if sample.design.strata is None else len(sample.design.strata)
+    advice = "Use fewer strata; for matched sets or subjects, coxph() with the same formula."
+    if size > max(MAX_LEVELS, sample.n_events / 2):
+        raise SurvformError(
+            f"strata() gives each of {size:,} strata a shape of its own, and there are only "
+            f"{sample.n_events:,.0f} events. {advice}"
+        )
+    check_size(12.0 * size**2, f"A shape for each of {size:,} strata", advice)
 
 
 def warn_of_unit(design: Design, family: Distribution) -> None:

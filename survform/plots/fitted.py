@@ -16,9 +16,9 @@ if TYPE_CHECKING:
 MOST_POINTS = 500
 
 
-def add_note(ax: "Axes", note: str) -> "Axes":
+def add_note(ax: "Axes", note: str, width: int = 80) -> "Axes":
     """Write a remark above the axes."""
-    ax.set_title(literal(textwrap.fill(note, 80)), loc="left", fontsize=FONT_SIZE, color=GREY)
+    ax.set_title(literal(textwrap.fill(note, width)), loc="left", fontsize=FONT_SIZE, color=GREY)
     return ax
 
 

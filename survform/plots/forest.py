@@ -11,6 +11,7 @@ from survform.core.arrays import FloatArray
 from survform.core.display import format_pvalue
 from survform.core.errors import SurvformError, import_extra
 from survform.plots.base import COLORS, GREY, axes, literal
+from survform.plots.fitted import add_note
 from survform.plots.room import make_room
 
 if TYPE_CHECKING:
@@ -25,7 +26,12 @@ WIDEST = 1e3  # a ratio or limit beyond this, or its inverse, may run off the ax
 
 
 def forest(
-    table: pd.DataFrame, *, xlabel: str, ax: "Axes | None" = None, alpha: float | None = None
+    table: pd.DataFrame,
+    *,
+    xlabel: str,
+    ax: "Axes | None" = None,
+    alpha: float | None = None,
+    note: str = "",
 ) -> "Axes":
     """Draw ratios with their limits on a log axis, and print them beside it.
 
@@ -34,14 +40,21 @@ def forest(
     `alpha` puts the level of the limits in their heading.
     """
     if table.empty:
-        raise SurvformError("There are no ratios to plot: the model has no covariates.")
+        if not note:
+            raise SurvformError("There are no ratios to plot: the model has no covariates.")
+        ax = axes(ax, (6.4, 1))
+        if not ax.has_data():
+            ax.set_axis_off()
+        return add_note(ax, note)
     labels, places, at = _layout(table)
     texts = [_estimate_text(row) for row in table.itertuples()]
     heading = "Ratio (CI)" if alpha is None else f"Ratio ({100 * (1 - alpha):g}% CI)"
     label_room = max(len(line) for label in labels for line in label.split("\n")) * CHARACTER
     text_room = (max(map(len, [*texts, heading])) + 1) * CHARACTER
     bottom = places[-1] + 0.7 + 0.3 * labels[-1].count("\n")
-    ax = axes(ax, (4.2 + (label_room + text_room) / 72, 1.0 + 0.26 * (bottom + 1)))
+    ax = axes(
+        ax, (4.2 + (label_room + text_room) / 72, 1.0 + 0.26 * (bottom + 1) + 0.5 * bool(note))
+    )
 
     low, high = _range(table)
     ax.set(xscale="log", xlim=(low, high), ylim=(bottom, -0.3), xlabel=literal(xlabel))
@@ -55,6 +68,7 @@ def forest(
     pvalues = ["" if np.isnan(p) else format_pvalue(p) for p in table["pvalue"].astype(float)]
     _write_column(ax, heading, texts, at, 10, "left")
     _write_column(ax, "P", pvalues, at, 10 + text_room + 7 * CHARACTER, "right")
+    add_note(ax, note, 48)
     make_room(ax)
     return ax
 

@@ -99,9 +99,10 @@ def _cut(sample: Sample, breaks: FloatArray) -> Sample:
     times, clock = sample.times, Clock(np.zeros(len(sample)), breaks)
     pieces = split(times.start, times.exit, [clock], sample.design.tolerance)
     rows, interval = pieces.rows, pieces.bands[0] - 1
+    event = times.event[rows] & pieces.last
     periods = replace(
         sample,
-        response=Times(pieces.entry, pieces.exit, times.event[rows] & pieces.last),
+        response=Times(pieces.entry, pieces.exit, event, causes=times.causes),
         weights=take(sample.weights, rows),
         extras={INTERVAL: interval},
         owner=rows,

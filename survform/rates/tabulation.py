@@ -26,6 +26,7 @@ from survform.formula.response import Times
 from survform.formula.sample import Sample
 from survform.formula.splitting import report_outside
 from survform.formula.surv import DAYS
+from survform.inference.summary import pooled_causes
 from survform.rates.lives import Lives, report_overrun
 from survform.rates.patterns import find_patterns, vectors
 from survform.rates.population import RateTable
@@ -187,6 +188,7 @@ def tabulate(sample: Sample, rates: RateTable | None = None) -> Tabulation:
     omitted = sample.omitted + Omitted(gone, reasons, totals.time[-1], totals.events[-1])
     report_outside(omitted, sample.nobs - gone)
     notes = omitted.notes + ([] if rates is None else report_overrun(rates, totals.overrun))
+    notes += pooled_causes(sample)
     if sample.fractional_weights:
         notes.append(
             "The weights are not whole numbers, so the events are not Poisson counts and have no "

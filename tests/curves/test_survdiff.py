@@ -176,13 +176,40 @@ def test_rate_ratios():
     result = sf.survdiff(VETERAN + "+ strata(trt)", read_data("veteran"))
     ratios = result.rate_ratios(reference="large", alpha=0.1).set_index("celltype")
     (o1, e1), (o0, e0) = result.table[["observed", "expected"]].to_numpy()[:2]
-    upper = o1 / e1 / (o0 / e0) * np.exp(1.6448536 * np.sqrt(1 / e1 + 1 / e0))
-    assert_close(ratios.loc["adeno", ["ratio", "upper"]], [o1 / e1 / (o0 / e0), upper])
+    assert_close(ratios.loc["adeno", "ratio"], o1 / e1 / (o0 / e0))
+    pair = read_data("veteran").query("celltype in ['adeno', 'large']")
+    pair = sf.survdiff(VETERAN + "+ strata(trt)", pair)
+    (o1, e1), (o0, e0) = pair.table[["observed", "expected"]].to_numpy()
+    factor = np.exp(1.6448536 * np.sqrt(1 / e1 + 1 / e0) * np.array([-1, 1]))
+    alone = o1 / e1 / (o0 / e0)
+    assert_close(ratios.loc["adeno", ["lower", "upper"]], alone * factor)
     cells = result.by_time()[["observed", "survived"]].to_numpy().reshape(-1, 4, 2)[:, :2]
     theirs = StratifiedTable([t for t in cells.astype(float) if t.sum() > 1])
     expected = [theirs.oddsratio_pooled, *theirs.oddsratio_pooled_confint(0.1)]
     assert_close(ratios.loc["adeno", ["mh_ratio", "mh_lower", "mh_upper"]], expected)
     assert_close(ratios.loc["large"], [1, np.nan, np.nan] * 2)
+
+
+def test_a_third_group_does_not_narrow_a_rate_ratio():
+    data = {"g": list("aabbcc"), "t": [1, 2] * 3, "e": [1, 0] * 3}
+    result = sf.survdiff("Surv(t, e) ~ g", data, weights=[10, 990, 10, 990, 280, 720])
+    assert result.rate_ratios().loc[1, ["lower", "upper"]].tolist() == pytest.approx(
+        [0.416, 2.403], abs=5e-4
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("ratio", "followed"), [(1, 1), (1.5, 1), (1, 0.4)])
+def test_coverage_of_a_rate_ratio_beside_a_group_at_high_risk(ratio, followed):
+    rng, covered = np.random.default_rng(1), []
+    for _ in range(1000):
+        g = rng.integers(3, size=600)
+        death = rng.exponential(1 / np.array([0.1, 0.1 * ratio, 1])[g])
+        loss = rng.uniform(0, 5 * np.array([1, followed, 1])[g])
+        data = {"g": g, "t": np.minimum(death, loss), "e": death < loss}
+        row = sf.survdiff("Surv(t, e) ~ g", data).rate_ratios().iloc[1]
+        covered.append(row["lower"] < ratio < row["upper"])
+    assert 0.93 <= np.mean(covered) <= 0.97
 
 
 def test_the_continuity_correction():

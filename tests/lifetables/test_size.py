@@ -36,3 +36,34 @@ def test_size(terms, at, scale):
     for test in np.transpose(pvalues):
         assert low <= (test < 0.05).sum() <= high
         assert stats.kstest(test, "uniform").pvalue > 0.005
+
+
+def small_study(rng, groups, size):
+    """Five-year survival is 0.6, and 0.48 in the exposed half of the groups."""
+    group = np.arange(groups).repeat(size)
+    time = rng.exponential(-5 / np.log(0.6 * 0.8 ** (group % 2)))
+    loss = rng.uniform(0, 40, len(group))
+    return {"t": np.minimum(time, loss), "e": time < loss, "x": group % 2, "group": group}
+
+
+SMALL = {"breaks": range(6), "at": 5, "groups": "group", "add": 0.5}
+
+
+@pytest.mark.parametrize(("groups", "size"), [(2, 25), (4, 25), (4, 30), (24, 60)])
+def test_the_log_scale_warns_of_its_bias_in_small_groups(groups, size):
+    rng = np.random.default_rng(1)
+    for _ in range(5):
+        with pytest.warns(sf.SurvformWarning, match='use scale="cloglog"'):
+            sf.gsk("Surv(t, e) ~ x", small_study(rng, groups, size), **SMALL)
+    sf.gsk("Surv(t, e) ~ x", small_study(rng, groups, 100 * size), **SMALL)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Small groups")
+def test_coverage_on_the_scale_that_the_warning_offers():
+    rng, covered = np.random.default_rng(1), []
+    for _ in range(800):
+        fit = sf.gsk("Surv(t, e) ~ x", small_study(rng, 4, 25), scale="cloglog", **SMALL).fit()
+        table = fit.get_prediction({"x": [0, 1]}, which="survival").summary_frame()
+        covered.append((table["lower"] < [0.6, 0.48]) & (table["upper"] > [0.6, 0.48]))
+    assert 0.93 <= np.mean(covered) <= 0.97
