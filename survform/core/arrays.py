@@ -24,6 +24,33 @@ def row_blocks(n_rows: int, n_columns: int = 1, cells: int = BLOCK_CELLS) -> Ite
         yield slice(start, min(start + size, n_rows))
 
 
+def as_floats(values: Any) -> FloatArray:
+    """A copy in double precision, in which a single-precision 0.2 is 0.2 and not 0.20000000298."""
+    given = np.asarray(values)
+    wide = np.array(values, dtype=float, order="C")
+    if given.dtype.kind == "f" and given.dtype.itemsize < 8:
+        narrow, flat = given.reshape(-1), wide.reshape(-1)
+        for rows in row_blocks(len(flat)):
+            _shorten(narrow[rows], flat[rows])
+    return wide
+
+
+def _shorten(narrow: NDArray[Any], wide: FloatArray) -> None:
+    """Overwrite `wide` with the shortest decimals that round to `narrow`."""
+    size = np.abs(wide)
+    # Here every power of ten that is needed is exact, so rounding does what printing would.
+    usual = (size > 1e-13) & (size < 2**24) & (narrow.dtype == np.float32)
+    rare = ~usual & (size > 0) & (size < np.inf)
+    wide[rare] = narrow[rare].astype(str).astype(float)
+    left = np.flatnonzero(usual & (wide != np.rint(np.where(usual, wide, 0))))
+    scale = (10.0 ** np.arange(-2, 20))[7 - np.floor(np.log10(size[left])).astype(int)]
+    for _ in range(4):  # with 6, 7, 8 and 9 significant digits
+        rounded = np.rint(wide[left] * scale) / scale
+        same = rounded.astype(np.float32) == narrow[left]
+        wide[left[same]] = rounded[same]
+        left, scale = left[~same], scale[~same] * 10
+
+
 def sum_by(codes: IntArray, values: NDArray[Any], size: int) -> FloatArray:
     """Sums of the rows of `values`, of shape (n,) or (n, p), for each code in range(size)."""
     if values.ndim == 1:

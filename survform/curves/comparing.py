@@ -16,6 +16,7 @@ from survform.curves.reading import SPECIALS, changes_group, check_table_weights
 from survform.curves.tables import Tables, count_at, count_at_risk, count_deaths
 from survform.formula.design import Accepts
 from survform.formula.groups import Groups
+from survform.formula.plausibility import doubt_weights
 from survform.formula.prepare import prepare
 from survform.formula.sample import Sample
 from survform.formula.tables import table_order
@@ -170,6 +171,9 @@ def _check_comparable(sample: Sample, levels: pd.DataFrame) -> None:
 def _variance(sample: Sample, asked: Variance | None) -> Variance:
     """The variance to use, if the data allow it."""
     kind = sample.design.response.kind
+    doubt_weights(
+        sample, asked, 'use variance="robust". If they are counts, "hypergeometric" says so.'
+    )
     variance = asked or ("robust" if is_robust(sample, None) else "hypergeometric")
     if variance != "robust" and is_robust(sample, None) and kind != "grouped":
         raise SurvformError(

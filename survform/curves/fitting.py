@@ -24,6 +24,7 @@ from survform.curves.reading import (
 from survform.curves.results import Curves
 from survform.formula.design import Accepts
 from survform.formula.groups import Groups
+from survform.formula.plausibility import doubt_weights
 from survform.formula.prepare import prepare
 from survform.formula.sample import Sample
 from survform.inference.summary import pooled_causes
@@ -87,6 +88,7 @@ def survfit(
     check_option("conf_type", conf_type, CONF_TYPES)
     options = {"weights": weights, "subset": subset, "missing": missing, "timefix": timefix}
     sample = prepare(formula, data, SURVFIT, **options)
+    doubt_weights(sample, robust)
     robust = is_robust(sample, robust)
     if sample.design.response.kind == "interval":
         sample.in_memory("Turnbull's estimator")
@@ -162,6 +164,7 @@ def cuminc(
     check_option("conf_type", conf_type, CONF_TYPES)
     options = {"weights": weights, "subset": subset, "missing": missing, "timefix": timefix}
     sample = prepare(formula, data, CUMINC, **options)
+    doubt_weights(sample, robust)
     robust = is_robust(sample, robust)
     causes = (1,) if sample.times.cause is None else sample.times.causes
     if not causes:

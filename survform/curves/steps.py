@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from survform.core.arrays import FloatArray, IntArray
+from survform.core.arrays import FloatArray, IntArray, as_floats
 from survform.core.errors import SurvformError
 from survform.curves.runs import Runs
 
@@ -24,7 +24,7 @@ def as_times(times: ArrayLike, name: str = "times") -> FloatArray:
             f"{name} must be a finite number or a list of them, in the unit of the response, "
             f"but is {times!r}."
         )
-    return given.astype(float)
+    return as_floats(given)
 
 
 def each_with(size: int, times: FloatArray) -> tuple[IntArray, FloatArray]:

@@ -1,24 +1,25 @@
 """Checks of a sample's terms that need all its rows to have been read."""
 
+import re
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from survform.core.errors import SurvformError
-from survform.formula.columns import (
-    Frame,
-    check_text_term,
-    is_factor,
-    numbers,
-    warn_of_missing_codes,
-)
-from survform.formula.design import Design
+from survform.core.errors import SurvformError, collected_warnings, listed, warn
+from survform.formula.columns import MAX_CODES, Frame, clean, is_factor, numbers, read_levels
+from survform.formula.design import Accepts, Design
 from survform.formula.evaluate import Evaluator
 from survform.formula.expression import column_name
 from survform.formula.functions import Coded
-from survform.formula.reading import check_finite
+from survform.formula.misread import WITH_UNIT, is_near_number, means_missing, remedy, rows_to_skip
+from survform.formula.plausibility import doubt
+from survform.formula.reading import Reader, check_finite
 from survform.formula.sample import Sample
+from survform.formula.source import Source
+from survform.formula.spelling import quote
 from survform.formula.vocabulary import CUTTING
 
 
@@ -32,13 +33,25 @@ def check_timed(sample: Sample) -> None:
                 raise SurvformError(f"{expression.label} is missing in some episodes.")
 
 
-def check_text(design: Design, frame: Frame) -> None:
-    """Refuse text that was meant as numbers or dates, where it would become a factor."""
+def check_rows(reader: Reader, sample: Sample, source: Source, accepts: Accepts) -> None:
+    """Refuse misread text, and warn of what is implausible, in rows that are all in memory."""
+    check_terms(sample.design, sample.frame, accepts, source)
+    doubt("rows", reader, sample)
+    doubt("sample", sample, accepts)
+
+
+def check_terms(
+    design: Design, frame: Frame, accepts: Accepts, source: Source | None = None
+) -> None:
+    """Refuse text that was meant as numbers or dates, where it would become a factor.
+
+    Without a `source`, the frame has one example of each level.
+    """
     for factor in (factor for side in design.sides.values() for factor in side.factors):
         node = factor.node
         name = column_name(node.args[0] if factor.function == "I" else node)  # type: ignore[attr-defined]
         if name in frame.text:
-            check_text_term(frame.columns[name], name)
+            _check_text(frame.columns[name], name, source)
         if (
             name in frame.columns
             and frame.columns[name].ndim == 1
@@ -48,9 +61,49 @@ def check_text(design: Design, frame: Frame) -> None:
     for offset in design.role("offset"):
         if offset.label in frame.text:
             numbers(frame.columns[offset.label], offset.label)
-    used = (*design.response.parts.values(), *design.expressions)
-    for name in sorted(frame.text.intersection(name for e in used for name in e.uses.names)):
-        warn_of_missing_codes(frame.columns[name], name)
+    doubt("terms", design, frame, accepts)
+
+
+def _check_text(column: pd.Categorical, name: str, source: Source | None) -> None:
+    _, odd, n_levels = read_levels(column)
+    n_clean = n_levels - len(odd)
+    if odd and not _is_mostly_numbers(column, odd, n_clean, counted=source is not None):
+        return
+    given = None
+    if source is not None and name in source:
+        with collected_warnings():
+            given = clean(source[name], name)
+        odd = odd or read_levels(given)[1]  # perhaps in a row of units, dropped for its blank event
+    as_codes = f"If they are categories, write C({quote(name)})."
+    if odd and (n_clean < n_levels or n_levels > MAX_CODES):
+        raise SurvformError(
+            f"{name} is text, but mostly numbers or dates: it holds {listed(odd)}. "
+            f"{remedy(odd, name, given)} {as_codes}"
+        )
+    if n_levels > MAX_CODES:
+        raise SurvformError(
+            f"{name} holds {n_levels} different numbers as text. For a numeric term use "
+            f"pd.to_numeric(data[{name!r}]). {as_codes}"
+        )
+    if odd and n_levels > 2 and rows_to_skip(odd, given):
+        warn(
+            f"{name} is a factor only because a row that is not in use holds {listed(odd)}. "
+            f"{remedy(odd, name, given)} {as_codes}"
+        )
+
+
+def _is_mostly_numbers(column: pd.Categorical, odd: list[Any], n_clean: int, counted: bool) -> bool:
+    """Whether text with some odd values is a measurement, and not a few codes such as 3, 4 and 4S."""
+    words, n_levels = [str(word).strip() for word in odd], n_clean + len(odd)
+    n_near = sum(map(is_near_number, words))
+    if n_levels <= MAX_CODES and not n_near:
+        rows = column.value_counts()
+        if not counted or all(rows[w] > 1 or re.fullmatch(r"\d+[A-Za-z]{1,2}", w) for w in odd):
+            return False
+    n_words = sum(not means_missing(word) for word in words) - n_near
+    units = Counter(found.groups() for word in words if (found := WITH_UNIT.fullmatch(word)))
+    many = n_clean + max(units.values(), default=0) > MAX_CODES
+    return n_clean + n_near > max(n_words, n_levels / 2 - 0.5) or many
 
 
 def with_whole_column(sample: Sample) -> Sample:

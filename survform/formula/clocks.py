@@ -10,11 +10,11 @@ import pandas as pd
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.episodes import Clock
 from survform.core.errors import KeywordError, SurvformError
-from survform.formula.columns import Column, clean, numbers
+from survform.formula.columns import Column, clean, is_dated, local, numbers
 from survform.formula.evaluate import Evaluator
 from survform.formula.expression import Expression, called, describe
 from survform.formula.functions import band_labels, checked_breaks
-from survform.formula.surv import in_units, is_dated
+from survform.formula.surv import in_units
 
 EPOCH = np.datetime64("1970-01-01", "us")
 
@@ -79,7 +79,7 @@ def cut_clock(
     given = clean(list(breaks), label) if pd.api.types.is_list_like(breaks) else np.empty(0)
     if is_dated(given):
         limits = checked_breaks(in_units(given, label, days, EPOCH), label)
-        names = band_labels([str(date) for date in given.astype("M8[D]")])
+        names = band_labels([str(date) for date in local(given).astype("M8[D]")])
     else:
         years = checked_breaks(breaks, label)
         limits, names = _days_since_epoch(years) / days, band_labels(years)

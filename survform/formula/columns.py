@@ -1,40 +1,28 @@
 """Columns of any dtype, reduced to five kinds.
 
 A clean column is an array of floats or whole numbers, of booleans, of dates or of durations, or
-else a pandas Categorical. Booleans with missing values are a pandas BooleanArray.
+else a pandas Categorical. Booleans with missing values, and dates with a time zone, are pandas arrays.
 """
 
-import re
 import unicodedata
-from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, field
+from datetime import date
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from survform.core.arrays import BoolArray, FloatArray, IntArray
+from survform.core.arrays import BoolArray, FloatArray, IntArray, as_floats
 from survform.core.errors import SurvformError, listed, warn
 from survform.core.times import whole_numbers
+from survform.formula.misread import ISO_DATE, is_near_number, means_missing, remedy
 from survform.formula.source import as_series
 
 Column: TypeAlias = Any
 
 MAX_CODES = 10
-ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[-+]\d\d:?\d\d)?)?")
-MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
-OTHER_DATE = re.compile(
-    rf"(\d{{1,4}}[-/.] ?\d\d?[-/.] ?\d{{1,4}}|\d\d?[-/. ]*{MONTH}[-/., ]*\d{{2,4}}"
-    rf"|{MONTH}\.? \d\d?,? \d{{4}})([T ].*)?",
-    re.IGNORECASE,
-)
-DECIMAL_COMMA = re.compile(r"[-+]?[\d.]*\d,\d+([eE][-+]?\d+)?")
-SPACED_THOUSANDS = re.compile(r"[-+]?\d{1,3}([\s',]\d{3})+([.,]\d+)?")
-DECORATED_NUMBER = re.compile(r"[-+\u2212(]?[$\u20ac\xa3]? ?\d+[.,]\d+ ?[%)\u20ac]?|\u2212\d+")
-WITH_UNIT = re.compile(
-    r"([$\u20ac\xa3]?) ?[-+]?\d+(?:[.,]\d+)? ?((?:[^\W\d]|[%$\u20ac\xa3\xb0/.])*)"
-)
-MISSING_CODES = {".", "-", "--", "?", "na", "n/a", "n.a.", "nan", "null", "#n/a", "#null!", "<na>"}
+SAS_ZERO = 16.0**-65  # what pd.read_sas makes of a 0 in a transport file
 
 
 def clean(values: Any, name: str) -> Column:
@@ -44,13 +32,16 @@ def clean(values: Any, name: str) -> Column:
     if isinstance(dtype, pd.CategoricalDtype):
         return _tidy_levels(series.array.codes.copy(), dtype.categories, name, dtype.ordered)
     if dtype.kind == "f":
-        return series.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        return _floats(series.to_numpy(dtype=getattr(dtype, "numpy_dtype", None), na_value=np.nan))
     if dtype.kind in "iu":
-        if not series.hasnans:
+        if not series.hasnans and (dtype.kind == "i" or not (series >= 2**63).any()):
             return series.to_numpy(dtype=np.int64, copy=True)
-        if series.isna().all() or series.abs().max() < 2**53:
-            return series.to_numpy(dtype=float, na_value=np.nan)
-        return pd.Categorical(series.astype(object))  # identifiers too long for a float
+        values = series.to_numpy(dtype=float, na_value=np.nan)
+        return (
+            _from_objects(series.astype(object), name)
+            if (np.abs(values) >= 2**53).any()
+            else values
+        )
     if dtype.kind == "b":
         return (
             series.astype("boolean").array.copy() if series.hasnans else series.to_numpy(bool, True)
@@ -62,9 +53,76 @@ def clean(values: Any, name: str) -> Column:
     return _from_objects(series, name)
 
 
+def _floats(values: Any) -> FloatArray:
+    """The numbers that the file held, whatever its reader made of them."""
+    floats = as_floats(values)
+    floats[floats == SAS_ZERO] = 0
+    return floats
+
+
 def _dates(values: Any) -> Column:
+    """Dates to the microsecond, which reach the year 9999; with their zone, if they have one."""
+    if getattr(values, "dtype", np.dtype(object)).kind == "M":
+        dates = pd.DatetimeIndex(values).as_unit("us")
+        return dates.to_numpy(copy=True) if dates.tz is None else dates.array.copy()
+    zoned = (v for v in values if not isinstance(v, str) or not {*v[10:]}.isdisjoint("Z+-"))
+    zones = list({pd.Timestamp(v).tzinfo for v in zoned if isinstance(v, str) or _zone(v)})
+    if not zones:
+        return np.array(values, dtype="M8[us]")
     dates = pd.DatetimeIndex(pd.to_datetime(values, utc=True, format="ISO8601"))
-    return dates.tz_localize(None).to_numpy(dtype="M8[us]", copy=True)
+    return _dates(dates.tz_convert(zones[0]) if len(set(map(str, zones))) == 1 else dates)
+
+
+def _zone(value: Any) -> Any:
+    return getattr(getattr(value, "dtype", value), "tz", None) or getattr(value, "tzinfo", None)
+
+
+def local(value: Any) -> Any:
+    """Dates with a time zone as their own calendar shows them; anything else as it is."""
+    if _zone(value) is None:
+        return value
+    if isinstance(value, pd.Series):
+        return value.dt.tz_localize(None)
+    return np.asarray(value.tz_localize(None)) if np.ndim(value) else value.replace(tzinfo=None)
+
+
+def on_one_clock(*values: Any) -> list[Any]:
+    """Dates that can meet: instants if all have a zone, and otherwise dates of the local calendar."""
+    dated = (v for v in values if isinstance(v, str | date) or is_dated(v))
+    if not all(_zone(value) for value in dated):
+        return [local(value) for value in values]
+    zone = next(filter(None, map(_zone, values)), None)
+    return [v.dt.tz_convert(zone) if isinstance(v, pd.Series) and _zone(v) else v for v in values]
+
+
+def is_dated(column: Column) -> bool:
+    """Whether the column holds dates."""
+    return getattr(getattr(column, "dtype", None), "kind", "") == "M"
+
+
+def _from_numbers(levels: Any, codes: IntArray, kind: str) -> Column:
+    """Python's numbers as an array; as a factor, if they are identifiers too long for a float."""
+    floats = _floats(levels.tolist())
+    wide = (np.abs(floats) >= 2**53).any() and np.isfinite(floats).all()
+    if wide and kind == "decimal" and all(level == int(level) for level in levels):
+        levels, kind = np.array([int(level) for level in levels], dtype=object), "integer"
+    if kind == "integer" and (codes >= 0).all() and -(2**63) <= min(levels) <= max(levels) < 2**63:
+        return levels.astype(np.int64)[codes]
+    if wide and (kind == "integer" or len(set(floats)) < len(floats)):
+        rank, ordered = pd.factorize(levels, sort=True)
+        return pd.Categorical.from_codes(
+            np.append(rank, -1)[codes], pd.Index(ordered, dtype=object)
+        )
+    return np.append(floats, np.nan)[codes]
+
+
+def _words(levels: Any) -> Any:
+    """Objects as text. Bytes are UTF-8, or else Latin-1, as in older SAS files."""
+    with suppress(UnicodeDecodeError):
+        return np.array([v.decode() if isinstance(v, bytes) else str(v) for v in levels], object)
+    return np.array(
+        [v.decode("latin-1") if isinstance(v, bytes) else str(v) for v in levels], object
+    )
 
 
 def _from_objects(series: pd.Series, name: str) -> Column:
@@ -76,24 +134,22 @@ def _from_objects(series: pd.Series, name: str) -> Column:
     levels = np.asarray(found, dtype=object)
     kind = pd.api.types.infer_dtype(levels)
     if kind in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):
-        dtype = "Int64" if kind == "integer" else float
-        return clean(pd.array(levels, dtype=dtype).take(codes, allow_fill=True), name)
+        return _from_numbers(levels, codes, kind)
     if kind == "boolean":
         return clean(pd.array(levels, dtype="boolean").take(codes, allow_fill=True), name)
     if kind in ("date", "datetime", "datetime64"):
-        return np.append(_dates(levels), np.datetime64("NaT", "us"))[codes]
+        return _dates([*levels, None])[codes]
     if kind in ("timedelta", "timedelta64"):
         return clean(pd.to_timedelta(series), name)
-    words = levels if kind == "string" else np.array([str(level) for level in levels], dtype=object)
+    words = levels if kind == "string" else _words(levels)
     if (
         all(ISO_DATE.fullmatch(w.strip()) or not w.strip() for w in words)
         and "".join(words).strip()
     ):
         try:
-            dates = _dates([word.strip() or None for word in words])
+            return _dates([*(word.strip() or None for word in words), None])[codes]
         except ValueError as error:
             raise SurvformError(f"{name} holds a date that does not exist: {error}") from None
-        return np.append(dates, np.datetime64("NaT", "us"))[codes]
     rank, ordered = pd.factorize(words, sort=True)
     recode = np.append(rank, -1).astype(np.int8 if len(ordered) < 127 else np.int32)
     return _tidy_levels(recode[codes], pd.Index(ordered, dtype=object), name, False)
@@ -103,7 +159,10 @@ def _tidy_levels(codes: IntArray, levels: pd.Index, name: str, ordered: bool) ->
     """Make blank text missing, and warn of levels that look alike."""
     if isinstance(levels, pd.IntervalIndex):
         levels = levels.astype(str)
-    levels = _whole_if_possible(levels)
+    elif levels.inferred_type == "bytes":
+        levels = pd.Index(_words(levels), dtype=object)
+    elif levels.dtype.kind == "f" and (read := pd.Index(_floats(levels))).is_unique:
+        levels = _whole_if_possible(read)
     column = pd.Categorical.from_codes(codes, levels, ordered=ordered, validate=False)
     if levels.inferred_type != "string":
         return column
@@ -152,7 +211,7 @@ def as_factor(column: Column) -> pd.Categorical:
     """The column as a Categorical with sorted levels; whole numbers are labelled as such."""
     if is_factor(column):
         return column
-    column = np.asarray(column) if not is_missing(column).any() else column
+    column = np.asarray(column) if not (is_dated(column) or is_missing(column).any()) else column
     whole = whole_numbers(column) if column.dtype.kind in "if" else None
     if whole is not None:
         found = np.bincount(whole[0]) > 0
@@ -160,7 +219,9 @@ def as_factor(column: Column) -> pd.Categorical:
     else:
         codes, levels = pd.factorize(column, sort=True)
         levels = _whole_if_possible(levels)
-    return pd.Categorical.from_codes(codes, pd.Index(np.asarray(levels)), validate=False)
+    return pd.Categorical.from_codes(
+        codes, pd.Index(levels if is_dated(levels) else np.asarray(levels)), validate=False
+    )
 
 
 def _whole_if_possible(levels: Any) -> Any:
@@ -170,7 +231,7 @@ def _whole_if_possible(levels: Any) -> Any:
     return levels
 
 
-def _read_levels(column: pd.Categorical) -> tuple[FloatArray, list[Any], int]:
+def read_levels(column: pd.Categorical) -> tuple[FloatArray, list[Any], int]:
     """Each category as a number, those in use that are none, and how many are in use."""
     levels = column.categories
     if levels.dtype.kind in "iufb":
@@ -187,12 +248,18 @@ def _read_levels(column: pd.Categorical) -> tuple[FloatArray, list[Any], int]:
 def numbers(column: Column, name: str) -> FloatArray:
     """The column as floats; text must be clean numbers."""
     if is_factor(column):
-        values, odd, _ = _read_levels(column)
+        values, odd, n_levels = read_levels(column)
+        if odd and _are_labels(odd, n_levels):
+            raise SurvformError(
+                f"{name} must be numeric, but holds the labels {listed(odd, MAX_CODES)}. Compare it "
+                "with one of them, in quotes. For the codes behind a file's labels, pass "
+                "convert_categoricals=False to pd.read_stata or pd.read_spss."
+            )
         if odd:
             dated = any(ISO_DATE.fullmatch(str(level)) for level in column.categories[:100])
             raise SurvformError(
                 f"{name} must be {'dates' if dated else 'numeric'}, but holds {listed(odd)}. "
-                f"{cure(odd, name)}"
+                f"{remedy(odd, name, column)}"
             )
         return np.append(values, np.nan)[column.codes]
     if column.dtype.kind in "Mm":
@@ -206,64 +273,12 @@ def numbers(column: Column, name: str) -> FloatArray:
     return column.to_numpy(dtype=float, na_value=np.nan)
 
 
-def cure(odd: list[Any], name: str) -> str:
-    """How to mend text that should have been numbers or dates."""
-    words = [str(word).strip() for word in odd[:1000]]
-    cures = []
-    if any(OTHER_DATE.fullmatch(word) for word in words):
-        cures.append(
-            "Only ISO dates (2020-01-31) are read from text. Convert these with "
-            f"pd.to_datetime(data[{name!r}], format=...), or pass parse_dates= and date_format= "
-            "to pd.read_csv."
-        )
-    if any(DECIMAL_COMMA.fullmatch(word) for word in words):
-        cures.append('If the commas are decimal marks, pass decimal="," to pd.read_csv.')
-    if any(SPACED_THOUSANDS.fullmatch(word) for word in words):
-        cures.append("If thousands are separated, pass that mark as thousands= to pd.read_csv.")
-    if codes := [word for word in words if word.lower() in MISSING_CODES]:
-        cures.append(f"If {listed(codes)} means missing, pass na_values={codes!r} to pd.read_csv.")
-    if name in words:
-        cures.append("The header is repeated among the rows: drop those rows.")
-    if len(words) == 1 and not cures:
-        cures.append(
-            "If that is a line of units or notes, leave it out with skiprows= or skipfooter= in "
-            "pd.read_csv; else mend it, and use pd.to_numeric."
-        )
-    column = "..." if name == "The expression" else f"data[{name!r}]"
-    return " ".join(cures) or f"Mend those values, then use pd.to_numeric({column})."
-
-
-def check_text_term(column: pd.Categorical, name: str) -> None:
-    """Refuse, as a factor, text that was meant as numbers or dates."""
-    _, odd, n_levels = _read_levels(column)
-    words = [str(word).strip() for word in odd]
-    n_clean = n_levels - len(odd)
-    patterns = (DECIMAL_COMMA, SPACED_THOUSANDS, DECORATED_NUMBER, OTHER_DATE)
-    n_near = sum(any(pattern.fullmatch(word) for pattern in patterns) for word in words)
-    as_codes = f"If they are categories, write C({name})."
-    if not odd and n_levels > MAX_CODES:
-        raise SurvformError(
-            f"{name} holds {n_levels} different numbers as text. For a numeric term use "
-            f"pd.to_numeric(data[{name!r}]). {as_codes}"
-        )
-    n_words = sum(word.lower() not in MISSING_CODES for word in words) - n_near
-    units = Counter(found.groups() for word in words if (found := WITH_UNIT.fullmatch(word)))
-    many = n_clean + max(units.values(), default=0) > MAX_CODES
-    if odd and (n_clean + n_near > max(n_words, n_levels / 2 - 0.5) or many):
-        raise SurvformError(
-            f"{name} is text, but mostly numbers or dates: it holds {listed(odd)}. "
-            f"{cure(odd, name)} {as_codes}"
-        )
-
-
-def warn_of_missing_codes(column: pd.Categorical, name: str) -> None:
-    """Warn of a level that usually means missing."""
-    if column.categories.inferred_type != "string":
-        return
-    levels = column.categories[used_levels(column)].tolist()
-    codes = [level for level in levels if level.strip().lower() in MISSING_CODES]
-    if codes and not (codes == ["-"] and "+" in levels):
-        warn(f"{name} has {listed(codes)} as a level of its own. {cure(codes, name)}")
+def _are_labels(odd: list[Any], n_levels: int) -> bool:
+    """Whether text is a few names of categories, and not numbers that were misread."""
+    words = [str(word) for word in odd]
+    if len(words) < n_levels or n_levels > 5 * MAX_CODES or any(map(is_near_number, words)):
+        return False
+    return not all(map(means_missing, words))
 
 
 def take(column: Column, rows: Any) -> Column:
@@ -288,7 +303,8 @@ class Frame:
         if isinstance(values, pd.DataFrame):
             self.columns[name] = values.reset_index(drop=True).copy()
         elif np.ndim(values) == 2:
-            self.columns[name] = np.array(values)
+            matrix = np.array(values)
+            self.columns[name] = _floats(matrix) if matrix.dtype.kind == "f" else matrix
         else:
             series = as_series(values)
             self.columns[name] = clean(series, name)

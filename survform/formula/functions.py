@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from survform.core.arrays import FloatArray
+from survform.core.arrays import FloatArray, as_floats
 from survform.core.errors import SurvformError, listed, strict_keywords, suggestion
-from survform.formula.columns import as_factor, clean, is_factor, numbers
+from survform.formula.columns import as_factor, clean, is_factor, numbers, on_one_clock
 from survform.formula.operators import is_temporal, is_text, logical, numeric
 
 MAX_DF = 200
@@ -83,7 +83,7 @@ def relevel(x: Any, ref: Any) -> Coded:
 def checked_breaks(breaks: Any, place: str) -> FloatArray:
     """Breaks as an array of at least two increasing numbers."""
     try:
-        values = np.array(list(breaks), dtype=float)
+        values = as_floats(breaks if hasattr(breaks, "dtype") else list(breaks))
     except (TypeError, ValueError):
         values = np.empty(0)
     if values.ndim != 1 or len(values) < 2 or not (values[1:] > values[:-1]).all():
@@ -254,14 +254,14 @@ def ifelse(test: Any, yes: Any, no: Any) -> Any:
         return yes if test else no
     choice = test.fillna(False).to_numpy(dtype=bool)
     if is_text(yes) or is_text(no) or is_temporal(yes) or is_temporal(no):
-        yes, no = (pd.Series(v, index=test.index).astype(object) for v in (yes, no))
+        yes, no = (pd.Series(v, index=test.index).astype(object) for v in on_one_clock(yes, no))
     elif not all(pd.Series(v).dtype.kind == "b" for v in (yes, no)):
         yes, no = (v if getattr(v, "dtype", None) == np.int64 else numeric(v) for v in (yes, no))
     return pd.Series(clean(np.where(choice, yes, no), "ifelse()")).mask(test.isna())
 
 
 def _extreme(method: str, values: tuple[Any, ...], na_rm: bool) -> Any:
-    operands = [numeric(value) for value in values]
+    operands = on_one_clock(*map(numeric, values))
     if not any(isinstance(operand, pd.Series) for operand in operands):
         return getattr(np, method)(operands)
     return getattr(pd.DataFrame(dict(enumerate(operands))), method)(axis=1, skipna=bool(na_rm))

@@ -1,15 +1,18 @@
 """The combinations of some factors: strata, and the groups of a table or a set of curves."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from decimal import Decimal, InvalidOperation
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from survform.core.arrays import IntArray
+from survform.core.arrays import IntArray, as_floats
 from survform.core.errors import SurvformError, listed, suggestion
 from survform.formula.columns import Column, as_factor, used_levels
+from survform.formula.misread import ISO_DATE
 
 
 @dataclass(frozen=True)
@@ -112,8 +115,12 @@ def match_levels(column: Column, levels: tuple[Any, ...] | pd.Index, name: str) 
     position = known.get_indexer(factor.categories)
     used = used_levels(factor)
     if (unknown := used & (position < 0)).any():
-        spellings = {_spelling(level): k for k, level in enumerate(known)}
-        position[unknown] = [spellings.get(_spelling(v), -1) for v in factor.categories[unknown]]
+        spellings = {spelling(level): k for k, level in enumerate(known)}
+        if known.dtype.kind == "f":  # an older fit has 0.20000000298 for a single-precision 0.2
+            single = np.flatnonzero(known == known.to_numpy().clip(-1e38, 1e38).astype(np.float32))
+            short = as_floats(known[single].astype(np.float32))
+            spellings = dict(zip(map(spelling, short), single.tolist(), strict=True)) | spellings
+        position[unknown] = [spellings.get(spelling(v), -1) for v in factor.categories[unknown]]
     if len(unseen := factor.categories[used & (position < 0)]):
         raise SurvformError(
             f"{name} has the level {listed(unseen)}, which the fit has not seen. Its levels are "
@@ -122,11 +129,15 @@ def match_levels(column: Column, levels: tuple[Any, ...] | pd.Index, name: str) 
     return np.append(position, -1)[factor.codes]
 
 
-def _spelling(level: Any) -> Any:
+def spelling(level: Any) -> Any:
+    """What the ways of writing one level share. A number keeps all its digits."""
+    text = str(int(level) if isinstance(level, bool | np.bool_) else level)
     try:
-        return float(level)
-    except (TypeError, ValueError):
-        return str(level)
+        if ISO_DATE.fullmatch(text):
+            return pd.Timestamp(text)
+        return pd.Timedelta(text) if re.fullmatch(r"-?\d+ days[ +\d:.]*", text) else Decimal(text)
+    except (InvalidOperation, ValueError):
+        return text
 
 
 def locate(levels: pd.DataFrame, columns: Mapping[str, Column]) -> Groups:

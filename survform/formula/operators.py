@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from survform.core.arrays import as_floats
 from survform.core.errors import SurvformError, collected_warnings, listed, suggestion
-from survform.formula.columns import ISO_DATE, clean, is_factor, numbers
+from survform.formula.columns import clean, is_factor, numbers, on_one_clock
+from survform.formula.misread import ISO_DATE
 
 ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
     ast.Add: operator.add,
@@ -30,6 +32,7 @@ COMPARISONS: dict[type, Callable[[Any, Any], Any]] = {
     ast.Gt: operator.gt,
     ast.GtE: operator.ge,
 }
+DAY = np.timedelta64(86_400_000_000, "us")
 
 
 def is_temporal(value: Any) -> bool:
@@ -58,12 +61,33 @@ def numeric(value: Any) -> Any:
         return np.float64(value)
     if is_temporal(value) or isinstance(value, pd.DataFrame):
         return value
-    return np.asarray(value, dtype=float)[()]
+    return as_floats(value)[()]
+
+
+def _is_duration(value: Any) -> bool:
+    kind = getattr(getattr(value, "dtype", None), "kind", "")
+    return kind == "m" or hasattr(value, "total_seconds")
+
+
+def _with_days(op: type, left: Any, right: Any) -> tuple[Any, Any]:
+    """The operands, where a plain number meets a date or a duration and so speaks of days."""
+    if is_temporal(left) == is_temporal(right):
+        return left, right
+    time, number = (left, right) if is_temporal(left) else (right, left)
+    if op in (ast.Add, ast.Sub):
+        days = np.asarray(number) * DAY
+        number = pd.Series(days) if np.ndim(number) else pd.Timedelta(days)
+    elif _is_duration(time) and op in (ast.Mult, ast.Div, ast.FloorDiv):
+        # Half a duration is a duration, but a seventh or less is a count of weeks, months or years.
+        share = np.abs(number if op is ast.Mult else 1 / number)
+        if not np.any(share > 1 / 6.99):
+            time = time / DAY
+    return (time, number) if is_temporal(left) else (number, time)
 
 
 def arithmetic(op: type, left: Any, right: Any) -> Any:
     """left op right."""
-    result = ARITHMETIC[op](numeric(left), numeric(right))
+    result = ARITHMETIC[op](*_with_days(op, *on_one_clock(numeric(left), numeric(right))))
     # Whole constants stay whole, for arguments such as df=k + 1.
     if type(left) is int and type(right) is int and abs(result) < 2**53 and result % 1 == 0:
         return int(result)
@@ -85,7 +109,8 @@ def compare(op: type, left: Any, right: Any) -> Any:
         return found if op is ast.In else negate(found)
     left, right = (_cleaned(operand) for operand in (left, right))
     if not (is_text(left) and is_text(right)):
-        left, right = (v if _is_whole(v) else numeric(v) for v in (left, right))
+        whole = _is_whole(left) and _is_whole(right)
+        left, right = on_one_clock(*map(_exact if whole else numeric, (left, right)))
         if is_temporal(left) != is_temporal(right):
             raise SurvformError("A date or a duration cannot be compared with a number.")
     elif isinstance(left, pd.Series) and isinstance(right, pd.Series):
@@ -94,7 +119,17 @@ def compare(op: type, left: Any, right: Any) -> Any:
 
 
 def _is_whole(value: Any) -> bool:
-    return type(value) is int or getattr(value, "dtype", None) == np.int64
+    if isinstance(value, pd.Series) and is_factor(value.array):
+        return value.array.categories.inferred_type == "integer"
+    return isinstance(value, int | np.integer) or getattr(value, "dtype", None) == np.int64
+
+
+def _exact(value: Any) -> Any:
+    """Whole numbers with every digit, which an identifier needs."""
+    if isinstance(value, pd.Series) and is_factor(value.array):
+        levels = np.append(value.array.categories.to_numpy(dtype=object), np.nan)
+        return pd.Series(levels[value.array.codes], dtype=object)
+    return value
 
 
 def _cleaned(value: Any) -> Any:
@@ -107,10 +142,14 @@ def _cleaned(value: Any) -> Any:
 def is_in(column: Any, values: Any) -> Any:
     """Whether each row is one of the values."""
     column = pd.Series(_cleaned(column))
+    values = np.asarray(values) if getattr(values, "dtype", None) == np.float32 else values
     values = list(values) if pd.api.types.is_list_like(values) else [values]
     if is_text(column) and all(isinstance(value, str) for value in values):
         return _unless_missing(column.isin(values), column)
-    return _unless_missing(numeric(column).isin([numeric(value) for value in values]), column)
+    if _is_whole(column) and all(map(_is_whole, values)):
+        return _unless_missing(_exact(column).isin(np.array(values, dtype=object)), column)
+    found, *values = on_one_clock(*map(numeric, (column, *values)))
+    return _unless_missing(found.isin(values), column)
 
 
 def unmatched(column: pd.Series, values: Any) -> dict[tuple[Any, str], str]:

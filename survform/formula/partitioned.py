@@ -132,6 +132,11 @@ class PartitionedSample:
     totals: FloatArray
     shapes: dict[Expression, Shape]  # of the factors, to code a formula with fewer terms
 
+    @property
+    def weighted(self) -> bool:
+        """Whether weights were given."""
+        return "weights" in self.recipe.request.arguments
+
     def __getattr__(self, name: str) -> NoReturn:
         if name.startswith("__"):
             raise AttributeError(name)

@@ -8,7 +8,7 @@ import numpy as np
 
 from survform.core.errors import SurvformError, listed
 from survform.core.partitions import is_dask
-from survform.formula.checks import check_text, check_timed, with_whole_column
+from survform.formula.checks import check_rows, check_timed, with_whole_column
 from survform.formula.columns import (
     clean,
 )
@@ -90,8 +90,9 @@ def read_sample(
     request.bind(source)
     if partitioned:
         return cast(Sample, read_partitions(request, data, accepts, split))
-    sample = Reader(request, source, learning=True).read()
-    check_text(sample.design, sample.frame)
+    reader = Reader(request, source, learning=True)
+    sample = reader.read()
+    check_rows(reader, sample, source, accepts)
     return with_whole_column(sample)
 
 

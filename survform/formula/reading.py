@@ -52,9 +52,10 @@ class Reader:
 
     def read(self) -> Sample:
         """The sample, not yet cut into episodes."""
+        self._given = self.chosen = self.frame
         self._check_rows_left()
-        self._given = self.frame
         self._subset()
+        self.chosen = self.frame  # with the incomplete rows
         self._drop_incomplete()
         # Whenever rows go, start again, so that transforms learn from the final rows only.
         while (sample := self._attempt()) is None:

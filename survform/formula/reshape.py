@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from survform.core.arrays import IntArray, expand
-from survform.core.errors import SurvformError, listed, strict_keywords, warn
+from survform.core.errors import SurvformError, collected_warnings, listed, strict_keywords, warn
 from survform.core.risksets import EventTimes
 from survform.core.times import distinct, snap
-from survform.formula.columns import clean, is_missing, numbers
+from survform.formula.columns import Column, as_factor, clean, is_missing, numbers
 from survform.formula.design import Accepts
 from survform.formula.evaluate import Evaluator
+from survform.formula.groups import spelling
 from survform.formula.operators import is_text
 from survform.formula.prepare import prepare
 from survform.formula.response import Times
@@ -111,7 +112,7 @@ def tmerge(
     columns : list of str, optional
         The columns of `visits` to carry forward. The default is all the others.
     subset, missing, timefix
-        As in `coxph`; they apply to `data`.
+        As in `coxph`; they apply to `data`, and `missing` also to a visit's id and time.
 
     Returns
     -------
@@ -132,6 +133,7 @@ def tmerge(
     source, seen = Source(data, "tmerge"), Source(visits, "tmerge")
     names = [name for name in seen.names if name not in (id, time)] if columns is None else columns
     names = [names] if isinstance(names, str) else names
+    seen = _placed(seen, (id, time), names, missing)
     sample = prepare(
         formula, data, Accepts("tmerge"), subset=subset, missing=missing, timefix=timefix,
         columns={"id": source[id]},
@@ -179,18 +181,46 @@ def tmerge(
     return _episode_frame(sample, source, sample.rows[row], episodes, added)
 
 
+def _placed(seen: Source, keys: Sequence[str], names: Sequence[str], missing: str) -> Source:
+    """The visits that have a subject and a time. A melted wide table has many that have not."""
+    lost = np.zeros(len(seen), dtype=bool)
+    with collected_warnings():  # given when the columns are read for use
+        for key in keys:
+            lost |= is_missing(clean(seen[key], key))
+            if missing == "raise":
+                message = f"{key} is missing among the visits"
+                refuse_rows(
+                    lost, seen.index.__getitem__, message, 'missing="drop" leaves them out.'
+                )
+        if not lost.any():
+            return seen
+        held = lost & np.any([~is_missing(clean(seen[name], name)) for name in names], axis=0)
+    if held.any():
+        warn(
+            f"{held.sum()} visits hold a value, but are left out because their {' or '.join(keys)} "
+            f"is missing: rows {listed(seen.index[held])}."
+        )
+    return Source(seen.frame()[~lost])
+
+
+def _identifiers(column: Column) -> Any:
+    """Identifiers as objects that are equal whether they were written as 7, 7.0 or "7"."""
+    factor = as_factor(column)
+    return np.array([*map(spelling, factor.categories), None], dtype=object)[factor.codes]
+
+
 def _subjects(
     sample: Sample, source: Source, seen: Source, id: str
 ) -> tuple[IntArray, IntArray, int]:
     """Number the subjects of the rows and of the visits; -1 for a visit that is not needed."""
     own, theirs = clean(source[id], id), clean(seen[id], id)
-    refuse_rows(is_missing(theirs), seen.index.__getitem__, f"{id} is missing among the visits")
-    if is_text(pd.Series(own)) != is_text(pd.Series(theirs)):
-        own, theirs = numbers(own, id), numbers(theirs, id)
+    given = np.asarray(theirs)
+    if own.dtype != theirs.dtype and not (is_text(pd.Series(own)) and is_text(pd.Series(theirs))):
+        own, theirs = _identifiers(own), _identifiers(theirs)
     subject, known = pd.factorize(np.asarray(own)[sample.rows])
     strangers = ~pd.Index(np.asarray(theirs)).isin(np.asarray(own))
     if strangers.any():
-        found = listed(pd.unique(np.asarray(theirs)[strangers]))
+        found = listed(pd.unique(given[strangers]))
         warn(
             f"{strangers.sum()} visits are left out, because their {id} is not in the data: {found}."
         )
@@ -211,7 +241,6 @@ def _visit_times(
 ) -> Any:
     """The visits on the analysis time scale."""
     design, when = sample.design, clean(seen[name], name)
-    refuse_rows(is_missing(when), seen.index.__getitem__, f"{name} is missing among the visits")
     origin = None
     if "origin" in design.response.parts:
         origins = Evaluator(sample.frame, design.memory).vector(design.response.parts["origin"])

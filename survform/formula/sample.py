@@ -392,6 +392,11 @@ class Sample:
         return groups.levels, function(self, groups, *args)
 
     @property
+    def weighted(self) -> bool:
+        """Whether weights were given."""
+        return self.weights is not None
+
+    @property
     def fractional_weights(self) -> bool:
         """Whether some weight is not a whole number, which makes R's variances robust."""
         return self.weights is not None and bool((self.weights % 1).any())

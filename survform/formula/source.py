@@ -17,17 +17,36 @@ def library(data: Any) -> str:
 
 def as_series(values: Any) -> pd.Series:
     """One column of any library as a Series."""
-    if isinstance(values, pd.Series):
-        return values
+    if isinstance(values, np.ndarray) and values.ndim != 1:
+        raise SurvformError(f"A column must have one dimension, not the shape {values.shape}.")
     if library(values) == "pyarrow":
         return values.to_pandas(integer_object_nulls=True)
     if library(values) == "polars":
-        if hasattr(values.dtype, "categories") and type(values.dtype).__name__ == "Enum":
-            return pd.Series(pd.Categorical(values.to_list(), values.dtype.categories.to_list()))
-        return pd.Series(values.to_numpy())
-    if isinstance(values, np.ndarray) and values.ndim != 1:
-        raise SurvformError(f"A column must have one dimension, not the shape {values.shape}.")
-    return pd.Series(values)
+        return _from_polars(values)
+    series = values if isinstance(values, pd.Series) else pd.Series(values)
+    if hasattr(getattr(series.dtype, "pyarrow_dtype", None), "index_type"):  # a dictionary
+        return series.array.__arrow_array__().to_pandas().set_axis(series.index)
+    if isinstance(values, list | tuple) and _is_too_wide(series):
+        return pd.Series(values, dtype=object)
+    return series
+
+
+def _is_too_wide(series: pd.Series) -> bool:
+    """Whether whole numbers that a missing value has turned into floats may have lost digits."""
+    return series.dtype.kind == "f" and bool((series.abs() >= 2**53).any())
+
+
+def _from_polars(values: Any) -> pd.Series:
+    dtype, kind = values.dtype, type(values.dtype).__name__
+    if kind == "Enum":
+        return pd.Series(pd.Categorical(values.to_list(), dtype.categories.to_list()))
+    if not (dtype.is_nested() or kind in ("Decimal", "Int128", "UInt128")):
+        series = pd.Series(values.to_numpy())
+        if zone := getattr(dtype, "time_zone", None):
+            return series.dt.tz_localize("UTC").dt.tz_convert(zone)
+        if not (dtype.is_integer() and _is_too_wide(series)):
+            return series
+    return pd.Series(values.to_list(), dtype=object)
 
 
 class Source:

@@ -9,7 +9,16 @@ import pandas as pd
 
 from survform.core.arrays import BoolArray, FloatArray
 from survform.core.errors import KeywordError, SurvformError, check_option, listed, suggestion, warn
-from survform.formula.columns import Column, as_factor, is_factor, is_missing, numbers, used_levels
+from survform.formula.columns import (
+    Column,
+    as_factor,
+    is_dated,
+    is_factor,
+    is_missing,
+    numbers,
+    on_one_clock,
+    used_levels,
+)
 from survform.formula.evaluate import Evaluator
 from survform.formula.expression import Expression
 from survform.formula.operators import indicator, is_in
@@ -28,11 +37,6 @@ def refuse_rows(bad: BoolArray, labels: Any, message: str, cure: str = "") -> No
         raise SurvformError(f"{message} in {where}. {cure}".strip())
 
 
-def is_dated(column: Column) -> bool:
-    """Whether the column holds dates."""
-    return column.dtype.kind == "M"
-
-
 def in_units(column: Column, name: str, days: float | None, origin: Column = None) -> FloatArray:
     """Numbers as they are; durations, and dates from their origin, in units of so many days."""
     if column.dtype.kind not in "Mm":
@@ -48,7 +52,8 @@ def in_units(column: Column, name: str, days: float | None, origin: Column = Non
                 f"{name} holds dates, so Surv() needs the date at which time is 0. Give origin= a "
                 "column of dates (birth for age, entry for time on study) or one date."
             )
-        column = column - origin
+        column, origin = on_one_clock(column, origin)
+        column = np.asarray(column - origin)
     return column / np.timedelta64(1, "D") / days
 
 
@@ -192,7 +197,8 @@ class ResponseReader:
         if "unit" in settings and self.days is None:
             raise SurvformError(
                 f"unit= converts dates and durations, but {self.spec.label} has plain numbers. "
-                "Divide them instead, as in Surv(days / 365.25, event). If they are a spreadsheet's "
+                "If they are in that unit already, as a duration divided by 365.25 is, leave unit= "
+                "out; else divide them, as in Surv(days / 365.25, event). If they are a spreadsheet's "
                 'day numbers, use pd.to_datetime(..., unit="D", origin="1899-12-30"); if dates such as '
                 "20200131, pass parse_dates= and date_format= to pd.read_csv."
             )
@@ -204,7 +210,6 @@ class ResponseReader:
             refuse_rows(exit < 0, self.labels, f"The time {self._name('exit')} is negative")
         else:
             self._finite("entry", entry)
-        self._warn_of_slips(exit, columns.get("origin"))
         if "event" not in columns:
             return Times(entry, exit, np.ones(len(exit), dtype=bool))
         if "censored" not in self.spec.settings:
@@ -226,40 +231,33 @@ class ResponseReader:
         cause = recode[status.codes]
         return Times(entry, exit, cause >= 0, cause, tuple(levels[is_cause].tolist()))
 
-    def _warn_of_slips(self, exit: FloatArray, origin: Column) -> None:
-        """What is legal, but far more often the mark of a misread file."""
-        # The total may count some rows that have since been dropped.
-        whole = self.evaluator.learning and len(exit) > 30
-        if whole and 0.999 * (rest := exit[:-1].sum()) < exit[-1] < 1.25 * rest:
-            warn(
-                f"The last row's {self._name('exit')} is about the sum of the others: if it is a "
-                "row of totals, drop it, or pass skipfooter=1 to pd.read_csv."
-            )
-        own_dates = origin is not None and is_dated(origin) and origin.min() < origin.max()
-        if own_dates and (early := exit < 0).any():
-            warn(
-                f"{early.sum()} rows end before their origin, {self._name('origin')}: "
-                f"{listed(self.labels(early))}. Were two-digit years read in the wrong century?"
-            )
-
     def _event(self, column: Column, time: FloatArray) -> BoolArray:
         parts = self.spec.parts
         event = parts["event"].spelling
-        before = [parts[role].spelling for role in ("entry", "exit", "right") if role in parts]
+        last = "exit" if "exit" in parts else "right"
+
+        def written(event: str, time: str = parts[last].spelling) -> str:
+            """The whole response, so that it can be pasted."""
+            named = {
+                k: v for k, v in (parts | self.spec.settings).items() if k not in (last, "event")
+            }
+            entry = [named.pop("entry").spelling] if self.spec.kind == "counting" else []
+            options = [f"{name}={value.spelling}" for name, value in named.items()]
+            options += ['type="left"'] * (last == "right")
+            return f"Surv({', '.join([*entry, time, event, *options])})"
 
         def advice(found: list[Any]) -> str:
             if np.isin(time, (0, 1)).all() and not is_factor(column):
-                swapped = ", ".join([*before[:-1], event, before[-1]])
-                return f"Are the arguments swapped? Write Surv({swapped})."
+                return f"Are the arguments swapped? Write {written(parts[last].spelling, event)}."
             if len(found) > 6 and not is_factor(column):
                 return "With two arguments the second is the event; else write Surv(entry, exit, event)."
-            times = ", ".join(before)
-            if len(found) > 2:  # any guess at the codes might be pasted
+            if len(found) != 2:  # any guess at the codes might be pasted
                 return (
-                    f"Say which value is the event, Surv({times}, {event} == ...), or which is the "
-                    f"censoring: Surv({times}, {event}, censored=...)."
+                    f"Say which value is the event, {written(f'{event} == ...')}, or which is the "
+                    f"censoring: {written(f'{event}, censored=...')}."
                 )
-            return f"Say which value is the event: Surv({times}, {event} == {found[-1]!r})."
+            either = " or ".join(written(f"{event} == {value!r}") for value in found)
+            return f"Say which value is the event: {either}."
 
         return indicator(column, self._name("event"), f"The event in {self.spec.label}", advice)
 

@@ -12,7 +12,7 @@ from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError, collected_warnings, warn
 from survform.core.partitions import Partitions, add, has_known_categories, is_dask
 from survform.core.times import TIE_TOLERANCE, near_ties
-from survform.formula.checks import check_text
+from survform.formula.checks import check_terms
 from survform.formula.coding import Shape
 from survform.formula.columns import (
     Column,
@@ -21,6 +21,7 @@ from survform.formula.columns import (
     clean,
     is_factor,
     is_missing,
+    local,
     used_levels,
 )
 from survform.formula.design import Accepts, Design
@@ -32,6 +33,7 @@ from survform.formula.matrices import code_sides, shape_of
 from survform.formula.omitted import Omitted
 from survform.formula.parse import arguments
 from survform.formula.partitioned import PartitionedSample, PartitionReader, Recipe
+from survform.formula.plausibility import Tally, report, tally
 from survform.formula.pooled_transforms import learn_transforms
 from survform.formula.reading import no_rows
 from survform.formula.request import Request
@@ -63,6 +65,7 @@ class Survey:
     factors: dict[Expression, Any] = field(default_factory=dict)
     strata: Groups | None = None
     unmatched: dict[tuple[Any, str], str] = field(default_factory=dict)
+    doubts: Tally = field(default_factory=Tally)
 
     @classmethod
     def of(cls, frame: pd.DataFrame, recipe: Recipe, coded: bool) -> "Survey":
@@ -71,10 +74,14 @@ class Survey:
             reader = PartitionReader(recipe, frame)
             sample = reader.rows()
             _check_expressions(recipe, reader.all_rows, sample)
+            doubts = tally("rows", reader, sample)
             if sample is not None:
                 sample = recipe.episodes(sample)
         survey = cls(
-            reader.omitted if sample is None else sample.omitted, len(frame), tuple(messages)
+            reader.omitted if sample is None else sample.omitted,
+            len(frame),
+            tuple(messages),
+            doubts=doubts,
         )
         finite = np.abs(reader.times[np.isfinite(reader.times)])
         survey = replace(
@@ -130,6 +137,7 @@ class Survey:
                 for word, message in part.unmatched.items()
                 if all(word in other.unmatched for other in full)
             },
+            add([part.doubts for part in parts]),
         )
 
 
@@ -148,7 +156,7 @@ def _example(value: Any) -> Any:
     if is_factor(value) or value.dtype.kind == "b":
         factor = as_factor(value)
         return pd.Categorical.from_codes(np.flatnonzero(used_levels(factor)), factor.categories)
-    return np.zeros((1, *value.shape[1:]), dtype=value.dtype)
+    return np.zeros((1, *value.shape[1:]), dtype=local(value[:1]).dtype)
 
 
 def _unpacked(example: Any) -> Any:
@@ -227,6 +235,8 @@ def _blank(column: Column) -> Column:
         return pd.Categorical.from_codes([-1], pd.Index([], dtype=dtype))
     if column.dtype.kind == "b":
         return pd.array([None], dtype="boolean")
+    if not isinstance(column, np.ndarray):
+        return pd.array([None], dtype=column.dtype)
     return np.array([None], dtype=column.dtype if column.dtype.kind in "Mm" else float)
 
 
@@ -288,7 +298,7 @@ def read_partitions(
     if len(survey.days) > 1:
         raise SurvformError(f"{request.design.response.label} has dates in some partitions only.")
     design = replace(request.design, days=next(iter(survey.days)), tolerance=ties[2])
-    _report(survey, design, len(partitions))
+    _report(survey, design, accepts, len(partitions))
     _report_unmatched(survey.unmatched, design, partitions)
     shapes = {factor: _shape(factor, survey) for factor in survey.factors}
     if coded:
@@ -337,14 +347,15 @@ def _holds(frame: pd.DataFrame, names: list[str], word: str) -> bool | None:
     return any(word in factor.categories.astype(str) for factor in factors) or None
 
 
-def _report(survey: Survey, design: Design, n_partitions: int) -> None:
+def _report(survey: Survey, design: Design, accepts: Accepts, n_partitions: int) -> None:
     """The checks and warnings that a pandas frame would have had, on the levels of all partitions."""
     pooled = tuple(f"Levels of {name} differ" for name in survey.columns)  # clean() says it below
     for message in survey.warnings:
         if not message.startswith(pooled):
             warn(f"In one of the {n_partitions} partitions: {message}")
     columns = {name: clean(pd.Series(levels), name) for name, levels in survey.columns.items()}
-    check_text(design, Frame(columns, 0, columns.keys() & survey.text))
+    check_terms(design, Frame(columns, 0, columns.keys() & survey.text), accepts)
+    report(survey.doubts)
     assert survey.totals is not None
     if "censored" in design.response.settings and survey.totals[0] == survey.totals[1]:
         warn(f"No row of {design.response.label} is censored: is the code in censored= right?")

@@ -23,6 +23,7 @@ from survform.core.newton import Evaluation, Optimum, maximize
 from survform.formula.design import Accepts, Design
 from survform.formula.matrices import with_terms
 from survform.formula.omitted import Omitted
+from survform.formula.plausibility import doubt_weights
 from survform.formula.sample import Sample
 from survform.inference.bootstrap import default_resample
 from survform.inference.nesting import spans
@@ -88,6 +89,8 @@ class LikelihoodModel(GenericLikelihoodModel):
                 self._design = replace(self._design, notes=(*self._design.notes, *pooled))
             self._n_clusters = sample.n_clusters
             self.robust = _use_robust(robust, sample)
+            if doubt_weights(sample, robust) and "robust" in self._options:
+                self._options["robust"] = False  # so that refits do not warn again
             if self._n_clusters is not None and self._n_clusters < max(5, len(self._names) + 1):
                 warn(
                     f"cluster() has {self._n_clusters} values only, too few for a robust variance: "

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from survform.core.arrays import FloatArray
+from survform.core.arrays import FloatArray, as_floats
 from survform.core.display import Displayed, Section, normal_quantile
 from survform.core.errors import SurvformError, check_size
 from survform.core.linalg import row_variances
@@ -91,7 +91,7 @@ def checked_times(times: Any, n_rows: int) -> tuple[FloatArray, pd.Index | None]
     try:
         if pd.Series(times).dtype.kind in "Mmb":
             raise TypeError
-        values = np.atleast_1d(np.asarray(times, dtype=float))
+        values = np.atleast_1d(as_floats(times))
     except (TypeError, ValueError):
         values = np.array([np.nan])
     if values.ndim != 1 or not len(values) or np.isnan(values).any():

@@ -13,6 +13,7 @@ from survform.curves.limits import CONF_TYPES, ConfType
 from survform.curves.reading import time_label
 from survform.formula.design import Accepts
 from survform.formula.groups import with_levels
+from survform.formula.plausibility import doubt_weights
 from survform.formula.prepare import prepare
 from survform.formula.sample import Sample
 from survform.inference.summary import pooled_causes
@@ -180,6 +181,7 @@ def lifetable(
     sample = prepare(
         formula, data, LIFETABLE, weights=weights, subset=subset, missing=missing, timefix=timefix
     )
+    doubt_weights(sample)
     tally = tally_of(sample, partial(Sample.groups, strata=True), breaks, "lifetable")
     if uneven := tally.uneven_start():
         warn(f"The groups' survival is counted from different times. {uneven}")

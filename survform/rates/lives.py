@@ -11,11 +11,11 @@ from survform.core.episodes import Clock, Episodes, split_in_blocks
 from survform.core.errors import SurvformError, listed, suggestion, warn
 from survform.core.partitions import is_dask
 from survform.formula.clocks import cut_clock
-from survform.formula.columns import as_factor, used_levels
+from survform.formula.columns import as_factor, is_dated, used_levels
 from survform.formula.groups import match_levels
 from survform.formula.sample import Sample
 from survform.formula.source import Source
-from survform.formula.surv import DAYS, is_dated, refuse_rows
+from survform.formula.surv import DAYS, refuse_rows
 from survform.rates.population import RateTable
 
 YEAR = DAYS["years"]

@@ -11,6 +11,7 @@ from survform.core.errors import SurvformError, called_function, listed, strict_
 from survform.curves.groups import by_level, find_group, group_labels
 from survform.formula.design import Accepts
 from survform.formula.groups import with_levels
+from survform.formula.plausibility import doubt_weights
 from survform.formula.prepare import read_sample
 from survform.rates.limits import conditional_limits, conditional_pvalue, ratio
 from survform.rates.lives import mapped_columns
@@ -192,4 +193,5 @@ def smr(
     options = {"weights": weights, "subset": subset, "missing": missing, "timefix": timefix}
     columns = mapped_columns(rates, rmap, data)
     sample = read_sample(formula, data, MORTALITY, columns=columns, **options)
+    doubt_weights(sample)
     return SMR(tabulate(sample, rates), alpha)

@@ -12,6 +12,7 @@ from survform.curves.groups import by_level, find_group, group_labels
 from survform.curves.runs import quotient
 from survform.formula.design import Accepts
 from survform.formula.groups import Groups, with_levels
+from survform.formula.plausibility import doubt_weights
 from survform.formula.prepare import read_sample
 from survform.rates.limits import ratio, sum_limits
 from survform.rates.population import checked_per
@@ -249,4 +250,6 @@ def pyears(
     """
     per = checked_per(per)
     options = {"weights": weights, "subset": subset, "missing": missing, "timefix": timefix}
-    return PersonYears(tabulate(read_sample(formula, data, PYEARS, **options)), per, alpha)
+    sample = read_sample(formula, data, PYEARS, **options)
+    doubt_weights(sample)
+    return PersonYears(tabulate(sample), per, alpha)

@@ -10,10 +10,22 @@ import pandas as pd
 from survform.core.arrays import FloatArray
 from survform.core.display import Displayed, Section
 from survform.core.errors import SurvformError, check_size, listed
-from survform.formula.columns import Column, as_factor, clean, is_factor, is_missing, numbers
+from survform.formula.columns import (
+    Column,
+    as_factor,
+    clean,
+    is_dated,
+    is_factor,
+    is_missing,
+    local,
+    numbers,
+)
+from survform.formula.plausibility import doubt
 from survform.formula.source import Source
-from survform.formula.surv import is_dated, refuse_rows
+from survform.formula.surv import refuse_rows
 from survform.rates.patterns import find_patterns
+
+FROM_PROBABILITIES = "-log(1 - "
 
 
 class RateTable(Displayed):
@@ -61,6 +73,8 @@ class RateTable(Displayed):
         if rate in self.clocks:
             raise SurvformError(f"{rate!r} cannot be both the rate and one of the clocks.")
         values = _rates(source, rate) / per
+        if not str(rate).startswith(FROM_PROBABILITIES):  # which have rules of their own
+            doubt("rates", values, rate)
         columns = {name: _years(clean(source[name], name), name) for name in self.clocks}
         others = {n: clean(source[n], n) for n in source.names if n not in (rate, *self.clocks)}
         columns |= _needed(others, columns, len(source))
@@ -107,7 +121,8 @@ class RateTable(Displayed):
         age: 2 bands, from 60 to 61 and over
         """
         source = Source(frame, "RateTable")
-        chance, name = _rates(source, q) / checked_per(per), f"-log(1 - {q})"
+        chance, name = _rates(source, q) / checked_per(per), f"{FROM_PROBABILITIES}{q})"
+        doubt("probabilities", chance, q, per)
         cure = (
             "If it is per 1,000, give per=1000. If a last age has the probability 1, drop its rows: "
             "the age before it is then open."
@@ -161,6 +176,7 @@ def _years(column: Column, name: str) -> FloatArray:
         if np.isinf(years).any():
             raise SurvformError(f"{name} in the rate table is infinite. Give lower limits only.")
         return years
+    column = local(column)
     year = column.astype("M8[Y]")
     length = (year + np.timedelta64(1, "Y")).astype(column.dtype) - year
     return 1970 + year.astype(float) + (column - year) / length

@@ -222,7 +222,12 @@ def _as_follow_up(sample: Sample) -> Sample:
     """Everyone is followed to time 1, when the cases have their event."""
     label = sample.design.response.label
     case = indicator(
-        sample.outcome, label, "The response", lambda found: f"Write {label} == {found[-1]} ~ ..."
+        sample.outcome,
+        label,
+        "The response",
+        lambda found: (
+            "Say which value marks a case: " + " or ".join(f"{label} == {v} ~ ..." for v in found)
+        ),
     )
     followed = replace(sample, response=Times(None, np.ones(len(case)), case))
     vars(followed)["strata"] = sample.strata

@@ -285,9 +285,11 @@ def test_breaks_beyond_the_last_time_give_empty_intervals():
 
 @each(STATISTICS, but=["cch", "clogit", "frailty"])
 def test_millions_at_risk_do_not_overflow(analysis):
-    small, large = (
-        analysis.numbers(weights=np.full(len(COHORT), size, dtype=np.int32)) for size in (2, 20_000)
-    )
+    with quietly():  # such weights look like a survey's
+        small, large = (
+            analysis.numbers(weights=np.full(len(COHORT), size, dtype=np.int32))
+            for size in (2, 20_000)
+        )
     assert np.isfinite(large[np.isfinite(small)]).all()
     if analysis in MODELS.values():
         assert_close(large[:, 1] * 100, small[:, 1])

@@ -208,6 +208,7 @@ def test_an_empty_cell_costs_a_degree_of_freedom():
     assert fit.test_terms()["df"].tolist() == [3, 1, 2]
 
 
+@pytest.mark.filterwarnings("ignore:The term .* is made of the response")
 @pytest.mark.parametrize("term", ["I(status == 0)", "I(time < 20)", "I(-time)"])
 def test_separation_is_named_and_marked(term):
     data = VETERAN.drop_duplicates("time")

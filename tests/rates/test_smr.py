@@ -110,8 +110,8 @@ def test_dates_in_any_unit(response, rmap):
         SQUARE,
         SQUARE.assign(year=pd.to_datetime(SQUARE["year"].astype(str), format="%Y")),
     ):
-        result = sf.smr(f"{response} ~ 1", days, sf.RateTable(table), rmap)
-        assert_close(result.table["expected"], in_each @ [1, 2, 8], rtol=1e-12)
+        result = sf.smr(f"{response} ~ 1", days, sf.RateTable(table, per=100), rmap)
+        assert_close(result.table["expected"], in_each @ [1, 2, 8] / 100, rtol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -150,12 +150,12 @@ def test_other_refusals():
 
 
 def test_time_outside_the_breaks_needs_no_rate():
-    data, rates = {"time": [10], "year": [1975]}, sf.RateTable(SQUARE)
+    data, rates = {"time": [10], "year": [1975]}, sf.RateTable(SQUARE, per=100)
     with pytest.warns(sf.SurvformWarning, match="outside the breaks"):
         result = sf.smr(
             "Surv(time) ~ tcut(year, [1980, 1990])", data, rates, {"age": 0, "year": "year"}
         )
-    assert_close(result.table["expected"], 5)
+    assert_close(result.table["expected"], 0.05)
     assert_close(result.outside, [5, 0])
 
 
