@@ -16,6 +16,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from survform.core.equivalents import equivalent
+
 Checked = TypeVar("Checked", bound=Callable[..., Any])
 
 
@@ -119,9 +121,8 @@ def check_option(name: str, value: Any, choices: Iterable[Any]) -> None:
     choices = list(choices)
     if np.ndim(value) or value not in choices:
         allowed = ", ".join(map(repr, choices))
-        raise SurvformError(
-            f"{name}={value!r} is not one of {allowed}.{suggestion(value, choices)}"
-        )
+        advice = equivalent(f"{name}={value}", choices) or suggestion(value, choices)
+        raise SurvformError(f"{name}={value!r} is not one of {allowed}.{advice}")
 
 
 def check_alpha(alpha: float) -> None:
@@ -208,9 +209,8 @@ def strict_keywords(target: Checked) -> Checked:
     def checked(*args: Any, **keywords: Any) -> Any:
         for name in keywords:
             if name not in known:
-                advice = suggestion(name, known) or f" It takes {', '.join(known) or 'no options'}."
-                if name in ("strata", "cluster", "offset") and "formula" in known:
-                    advice = f" Write {name}(...) in the formula."
+                advice = equivalent(f"{name}=", known) or suggestion(name, known)
+                advice = advice or f" It takes {', '.join(known) or 'no options'}."
                 raise KeywordError(f"{target.__qualname__}() has no option {name!r}.{advice}")
         given = dict(zip(positional, args, strict=False)) | keywords
         try:

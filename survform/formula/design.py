@@ -6,6 +6,7 @@ from typing import Literal
 
 import pandas as pd
 
+from survform.core.equivalents import equivalent
 from survform.core.errors import SurvformError
 from survform.formula.coding import Coding
 from survform.formula.evaluate import Memory
@@ -59,6 +60,9 @@ class Accepts:
         """Refuse the response or the special terms that have no meaning here."""
         response = design.response
         if response.kind not in self.responses:
+            name = response.label.partition("(")[0]
+            if name != response.label and (advice := equivalent(f"{name}()")) and "Surv" in advice:
+                raise SurvformError(f"There is no response {name}().{advice}")
             raise SurvformError(
                 f"{self.name} does not take {RESPONSE_NAMES[response.kind]} as its response. It takes "
                 f"{' or '.join(RESPONSE_NAMES[kind] for kind in self.responses)}. "
@@ -103,6 +107,8 @@ class Design:
         Labels of the expressions whose value in a row depends on the other rows.
     notes : tuple of str
         Sentences for a summary, on columns that were left out.
+    outside : tuple of str
+        Those of `columns` that were the caller's variables, with a value for each row.
     """
 
     response: ResponseSpec
@@ -115,6 +121,7 @@ class Design:
     strata: pd.DataFrame | None = None
     whole_column: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    outside: tuple[str, ...] = ()
 
     @property
     def formula(self) -> str:

@@ -18,10 +18,19 @@ from survform.core.errors import SurvformError, suggestion
 from survform.formula import operators
 from survform.formula.columns import Column, Frame, clean
 from survform.formula.expression import Expression, called, column_name
-from survform.formula.functions import FALLBACKS, FUNCTIONS, Coded, Learner, ifelse, whole_df
+from survform.formula.functions import (
+    FALLBACKS,
+    FUNCTIONS,
+    LOGICALS,
+    Coded,
+    Learner,
+    check_width,
+    ifelse,
+)
 from survform.formula.vocabulary import CUTTING
 
 ACCESSORS = ("dt", "str", "cat", "values", "iloc")
+FLAGS = ("right", "include_lowest", "na_rm", "raw", "center", "scale", "include_intercept")
 ROW_WISE = (*FUNCTIONS.values(), np.where, np.round, np.clip)
 ROW_WISE_METHODS = ("isin", "between", "clip", "fillna", "isna", "notna", "abs", "round")
 
@@ -269,6 +278,10 @@ class Evaluator:
         options = {
             str(k.arg): self._argument(k.value, name is not None, False) for k in node.keywords
         }
+        for k in node.keywords:  # include.lowest=T, though the time be a column named T
+            word = column_name(k.value)
+            if k.arg in FLAGS and word in LOGICALS and word not in self.memory.variables:
+                options[k.arg] = LOGICALS[word]
         learner = getattr(function, "__patsy_stateful_transform__", function)
         if isinstance(learner, type) and hasattr(learner, "memorize_chunk"):
             return self._transform(key, learner, args, options)
@@ -338,8 +351,7 @@ class Evaluator:
         elif not self.learning:
             raise SurvformError(f"{key} learns from a whole column, so it must stand in a term.")
         else:
-            if not isinstance(transform, Learner) and options.get("df") is not None:
-                whole_df(options["df"], "df")
+            check_width(key, learner, args, options)
             transform.memorize_chunk(*args, **options)
             transform.memorize_finish()
             self.memory.states[key] = vars(transform)

@@ -1,6 +1,9 @@
 """The functions that a formula may call with no import."""
 
 import builtins
+import inspect
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -247,6 +250,27 @@ def whole_df(value: Any, name: str) -> int:
     return int(value)
 
 
+def check_width(label: str, learner: type, args: list[Any], options: dict[str, Any]) -> None:
+    """Refuse a basis of too many columns, from its arguments alone."""
+    kind, transform = learner.__name__, learner()
+    signature = inspect.signature(getattr(transform, "learn", transform.memorize_chunk))
+    given = dict(zip(signature.parameters, args, strict=False)) | options
+    if given.get("df") is not None:
+        whole_df(given["df"], "df")
+    width = 0 if given.get("knots") is None else np.size(given["knots"])
+    if kind == "BS":
+        width += given.get("degree", 3) + given.get("include_intercept", False)
+    elif kind == "TE":
+        width = math.prod(math.prod(np.shape(margin)[1:]) for margin in args)
+    else:
+        width += 1 + (kind == "CR")
+    if width - isinstance(given.get("constraints"), str) > MAX_DF:
+        raise SurvformError(
+            f"{label:.200} would have {width:,} columns, and a basis may have {MAX_DF}. Use fewer "
+            "knots, or a lower df."
+        )
+
+
 def ifelse(test: Any, yes: Any, no: Any) -> Any:
     """R's ifelse(): missing where the test is."""
     test = logical(test)
@@ -308,6 +332,20 @@ def combine(*values: Any) -> list[Any]:
     return [item for v in values for item in (v if pd.api.types.is_list_like(v) else [v])]
 
 
+def _summary(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A summary of the values that are not missing, so that R's na.rm= has nothing left to do."""
+
+    def of_known(x: Any, *args: Any, na_rm: bool = True, **options: Any) -> Any:
+        return function(x.dropna() if isinstance(x, pd.Series) else x, *args, **options)
+
+    return of_known
+
+
+def quantile(x: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1), *args: Any, **options: Any) -> Any:
+    """R's quantile(), with numpy's options."""
+    return np.quantile(x, options.pop("q", probs), *args, **options)
+
+
 def log(x: Any, base: float | None = None) -> Any:
     """The logarithm, natural unless a base is given."""
     return np.log(numeric(x)) if base is None else np.log(numeric(x)) / np.log(base)
@@ -315,6 +353,8 @@ def log(x: Any, base: float | None = None) -> Any:
 
 UFUNCS = ("exp", "sqrt", "log2", "log10", "log1p", "expm1", "abs", "floor", "sign", "sin", "cos")
 PATSY = ("bs", "cr", "cc", "te", "center", "standardize", "I", "ContrastMatrix")
+LOGICALS = {"T": True, "F": False}
+VECTORS = ("quantile", "c", "seq")  # R's functions whose results are there to be indexed
 CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 
 # These come before the caller's names, so that a variable named C or log breaks nothing.
@@ -338,10 +378,10 @@ FALLBACKS: dict[str, Any] = {
     **dict.fromkeys(("NA", "nan"), np.nan),
     **dict.fromkeys(("Inf", "inf"), np.inf),
     "pi": np.pi,
-    **{name: getattr(np, name) for name in ("mean", "median", "quantile", "round")},
-    "sd": lambda x: np.std(x, ddof=1),
-    **{
-        n: getattr(builtins, n) for n in ("int", "float", "str", "bool", "min", "max", "len", "sum")
-    },
+    **LOGICALS,
+    "round": np.round,
+    **{f.__name__: _summary(f) for f in (np.mean, np.median, quantile, min, max, sum)},
+    "sd": _summary(lambda x: np.std(x, ddof=1)),
+    **{name: getattr(builtins, name) for name in ("int", "float", "str", "bool", "len")},
     **{name: getattr(builtins, name) for name in ("range", "list", "tuple", "dict", "sorted")},
 }

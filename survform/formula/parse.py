@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any
 
 from patsy import INTERCEPT, PatsyError
 from patsy.desc import Evaluator
@@ -29,12 +30,17 @@ def term_name(term: Term) -> str:
 
 @dataclass(frozen=True)
 class Side:
-    """A right-hand side. `terms` are in R's order; `specials` are those with a role instead."""
+    """A right-hand side. `terms` are in R's order; `specials` are those with a role instead.
+
+    `removed` are the terms that follow a minus, and `idle` those that were not there to remove.
+    """
 
     text: str
     terms: tuple[Term, ...]
     specials: tuple[Expression, ...]
     intercept: bool
+    removed: tuple[Term, ...] = ()
+    idle: tuple[Term, ...] = ()
 
     @property
     def factors(self) -> list[Expression]:
@@ -101,6 +107,8 @@ def _side(text: str, speller: Speller, dot: str | None, source: str) -> Side:
         tree.args = [_balanced(tree.args[0])]
         _count_terms(tree.args[0])
         found = Evaluator().eval(tree, require_evalexpr=False).rhs_termlist
+        gone = [term for node in _take_subtracted(tree) for term in Evaluator().eval(node).terms]
+        added = set(Evaluator().eval(tree, require_evalexpr=False).rhs_termlist if gone else ())
     except SurvformError:
         raise
     except PatsyError as error:
@@ -110,9 +118,12 @@ def _side(text: str, speller: Speller, dot: str | None, source: str) -> Side:
     except Exception as error:  # patsy lets through whatever Python's tokenizer raises
         raise SurvformError(f"The formula cannot be read.{point_at(source, '')}") from error
 
+    def read(patsy_term: Any) -> Term:
+        return tuple(Expression.rewritten(f.code, speller, source) for f in patsy_term.factors)
+
     terms, specials = [], []
     for patsy_term in sorted(found, key=lambda term: len(term.factors)):
-        term = tuple(Expression.rewritten(f.code, speller, source) for f in patsy_term.factors)
+        term = read(patsy_term)
         _check_term(term, source)
         if len(term) == 1 and term[0].function in ROLES:
             specials.append(term[0])
@@ -125,7 +136,18 @@ def _side(text: str, speller: Speller, dot: str | None, source: str) -> Side:
         if len(side.role(role)) > 1:
             spot = point_at(source, side.role(role)[1].label)
             raise SurvformError(f"A formula may have one {role}() term only.{spot}")
-    return side
+    idle = tuple(read(term) for term in gone if term not in added)
+    return replace(side, removed=tuple(map(read, gone)), idle=idle)
+
+
+def _take_subtracted(node: ParseNode) -> Iterator[ParseNode]:
+    """Take out of the tree what follows each minus, unless it is the intercept."""
+    for position, child in enumerate(node.args):
+        while child.type == "-" and len(child.args) == 2 and child.args[1].type != "ONE":
+            child, subtracted = child.args
+            yield subtracted
+        node.args[position] = child
+        yield from _take_subtracted(child)
 
 
 def _balanced(node: ParseNode) -> ParseNode:

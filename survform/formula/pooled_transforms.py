@@ -16,7 +16,7 @@ from survform.core.partitions import Partitions
 from survform.formula.columns import Frame, numbers
 from survform.formula.evaluate import Evaluator
 from survform.formula.expression import Expression, called
-from survform.formula.functions import FUNCTIONS, Polynomial, whole_df
+from survform.formula.functions import FUNCTIONS, Polynomial, check_width, whole_df
 from survform.formula.partitioned import Recipe
 from survform.formula.row_wise import refuse_other_rows
 from survform.formula.sample import Sample
@@ -225,7 +225,9 @@ def _learn(calls: dict[str, ast.Call], recipe: Recipe, partitions: Partitions) -
         transform = getattr(FUNCTIONS[name], "__patsy_stateful_transform__", FUNCTIONS[name])()
         column = PooledColumn(partitions, recipe, Expression.of(call.args[0]))
         try:
-            LEARNERS[name](transform, column, **settings(call, transform))
+            options = settings(call, transform)
+            check_width(whole.label, type(transform), [], options)
+            LEARNERS[name](transform, column, **options)
         except SurvformError:
             raise
         except (TypeError, ValueError) as error:

@@ -1,12 +1,13 @@
 """The one way in: from a formula and data to a `Sample`, and from a `Design` to new rows."""
 
-from collections.abc import Collection, Mapping
+import re
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 
-from survform.core.errors import SurvformError, listed
+from survform.core.errors import SurvformError, collected_warnings, listed, warn
 from survform.core.partitions import is_dask
 from survform.formula.checks import check_rows, check_timed, with_whole_column
 from survform.formula.columns import (
@@ -22,6 +23,7 @@ from survform.formula.request import Request
 from survform.formula.response import Counts, Times
 from survform.formula.sample import Sample
 from survform.formula.source import Source
+from survform.formula.spelling import quote, respelt
 from survform.formula.splitting import read_at, report_outside, split_episodes
 from survform.formula.surv import ResponseSpec
 from survform.formula.survey import read_partitions, with_arguments
@@ -85,15 +87,50 @@ def read_sample(
         data, arguments = with_arguments(data, arguments)
     source = Source(data._meta if partitioned else data, accepts.name)
     source.warn_if_shifted()
-    request = plan(formula, source, accepts, arguments, sides or {})
-    request.optional, request.missing, request.timefix = optional, missing, timefix
-    request.bind(source)
+
+    def bound(spelt: Callable[[Any], Any]) -> Request:
+        named, others = ({k: spelt(v) for k, v in d.items()} for d in (arguments, sides or {}))
+        request = plan(spelt(formula), source, accepts, named, others)
+        request.optional, request.missing, request.timefix = optional, missing, timefix
+        request.bind(source)
+        return request
+
+    try:
+        request = bound(lambda text: text)
+    except SurvformError as error:
+        raise _with_spelling(error, bound, source) from None
     if partitioned:
         return cast(Sample, read_partitions(request, data, accepts, split))
     reader = Reader(request, source, learning=True)
     sample = reader.read()
     check_rows(reader, sample, source, accepts)
     return with_whole_column(sample)
+
+
+def _with_spelling(
+    error: SurvformError, bound: Callable[[Callable[[Any], Any]], Request], source: Source
+) -> SurvformError:
+    """The error; or, if it came of how columns were named, one that shows the right spelling."""
+    mended = []
+
+    def spelt(text: Any) -> Any:
+        if not isinstance(text, str) or text in source or respelt(text, source.names) == text:
+            return text
+        mended.append(respelt(text, source.names))
+        return mended[-1]
+
+    remaining = ""
+    try:
+        with collected_warnings():
+            bound(spelt)
+    except SurvformError as other:
+        if str(other).split("\n")[0] == str(error).split("\n")[0]:
+            return error
+        remaining = f"\nBesides: {other}"
+    return SurvformError(
+        "Name a column by itself, with no frame$ before it, and in backticks if it has spaces or "
+        "signs. Write:" + "".join(f"\n    {text}" for text in mended) + remaining
+    )
 
 
 def plan(
@@ -134,6 +171,30 @@ def complete(sample: Sample, accepts: Accepts) -> Sample:
         report_outside(sample.omitted, len(sample))
     check_timed(sample)
     return sample if accepts.intercept is None else with_codings(sample, accepts)
+
+
+def _check_outside(design: Design, terms: list[Expression], source: Source) -> None:
+    """A term that was read from the caller's variables, as d.x is, knows nothing of new rows."""
+    for term in terms:
+        names = list(term.uses.names)
+        lacking = [name for name in names if name in design.outside and name not in source]
+        if not lacking and (term.uses.timed or not names or {*names} & {*design.columns}):
+            continue
+        frame = re.escape((lacking or names)[0])
+        plain = re.sub(
+            rf"""\b{frame}(?:\.(\w+)\b(?!\()|\[['"](.*?)['"]\])""",
+            lambda m: quote(m[1] or m[2]),
+            term.label,
+        )
+        remedy = f"Write {plain} in the formula, and fit again."
+        if plain == term.label:
+            remedy = "Make it a column of the data."
+        message = (
+            f"{term.label} was read from outside the data, so new rows do not change it. {remedy}"
+        )
+        if lacking:
+            raise SurvformError(f"The new data have no column {lacking[0]!r}: {message}")
+        warn(message)
 
 
 def apply_design(
@@ -177,6 +238,7 @@ def apply_design(
             f"{listed(stuck, quote=False)} depends on all the rows together, so it would mean "
             "something else in new data. Compute it as a column, and fit again."
         )
+    _check_outside(design, terms, source)
     spelled = {"".join(name.split()): name for name in source.names}
     given = {
         key: spelled[label]

@@ -2,19 +2,22 @@
 
 import ast
 import builtins
-from collections import ChainMap
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from survform.core.errors import SurvformError, caller, check_option, suggestion, warn
+from survform.core.equivalents import equivalent
+from survform.core.errors import SurvformError, check_option, listed, suggestion, warn
 from survform.core.partitions import is_dask
 from survform.formula.design import Design
-from survform.formula.expression import Expression
-from survform.formula.functions import FALLBACKS, FUNCTIONS
+from survform.formula.evaluate import Memory
+from survform.formula.expression import Expression, called, column_name, describe
+from survform.formula.functions import FALLBACKS, FUNCTIONS, LOGICALS, VECTORS
+from survform.formula.parse import Side, Term, term_name
+from survform.formula.scope import Scope
 from survform.formula.source import Source
 from survform.formula.spelling import point_at
 from survform.formula.vocabulary import SPECIALS, SWITCHES
@@ -82,52 +85,78 @@ class Request:
             for expression in self.expressions
             if expression.trims or expression not in self.terms
             for node in ast.walk(expression.node)
-            if node is not expression.node  # the outermost basis only describes its rows
+            # The outermost basis only describes its rows, and cut() is given its breaks.
+            if node is not expression.node and called(node) != "cut"
         }
         memory.states = {key: state for key, state in memory.states.items() if key in deciding}
-        if deciding.isdisjoint(memory.summaries):
+        if deciding.isdisjoint(memory.summaries) and not memory.states:
             memory.summaries.clear()
 
     def bind(self, source: Source) -> None:
         """Find each name among the columns or the caller's variables, and copy the variables."""
         check_option("missing", self.missing, ("drop", "raise"))
         check_option("timefix", self.timefix, (True, False))
-        frame = caller()[0]
-        variables = ChainMap(frame.f_locals, frame.f_globals)
-        memory = self.design.memory
+        variables = Scope()
         columns: dict[str, None] = {}
         for expression in (*self.expressions, *self.design.side.role("frailty")):
-            uses = expression.uses
-            for name in uses.functions - FUNCTIONS.keys() - {*SPECIALS, "Q"}:
-                if callable(variables.get(name)):
-                    memory.capture(name, variables[name])
-                elif not callable(FALLBACKS.get(name)):
-                    advice = suggestion(name, [*SPECIALS, *FUNCTIONS])
-                    raise SurvformError(f"There is no function {name}().{advice}{self._spot(name)}")
-            for name in (*uses.names, *uses.settings):
-                is_setting = name not in uses.names
-                if name in self.arrays and name.endswith("="):
-                    continue
-                if name not in source:
-                    _refuse_dask(variables.get(name), name)
-                if name in source and not is_setting:
-                    columns[name] = None
-                elif name in variables and not is_setting and _has_rows(variables[name], source):
-                    warn_if_reordered(variables[name], source, name)
-                    self.arrays[name], columns[name] = variables[name], None
-                elif name in variables and _can_stand(
-                    variables[name], name, expression, is_setting
-                ):
-                    memory.capture(name, variables[name])
-                elif not _can_stand(
-                    (FALLBACKS | FUNCTIONS).get(name, builtins), name, expression, is_setting, True
-                ):
-                    name = uses.dotted.get(name, name)
-                    advice = " Time is t only inside tt()." if name == "t" else source.advice(name)
-                    raise SurvformError(
-                        f"The data have no column {name!r}.{advice}{self._spot(name)}"
-                    )
-        self.design = replace(self.design, columns=tuple(columns))
+            columns |= dict.fromkeys(self._bind(expression, source, variables))
+            _warn_of_indexing(expression, self.design.memory.variables)
+        outside = tuple(name for name in columns if name not in source)
+        self.design = replace(self.design, columns=tuple(columns), outside=outside)
+        for side in self.design.sides.values():
+            self._check_removed(side, source, variables)
+
+    def _bind(self, expression: Expression, source: Source, variables: Scope) -> Iterator[str]:
+        """Bind one expression's names, and give those that have a value for each row."""
+        uses, memory = expression.uses, self.design.memory
+        for name in uses.functions - FUNCTIONS.keys() - {*SPECIALS, "Q"}:
+            if callable(variables.get(name)):
+                memory.capture(name, variables.get(name))
+            elif not callable(FALLBACKS.get(name)):
+                advice = equivalent(f"{name}()") or suggestion(name, [*SPECIALS, *FUNCTIONS])
+                raise SurvformError(f"There is no function {name}().{advice}{self._spot(name)}")
+        for name in (*uses.names, *uses.settings):
+            is_setting = name not in uses.names
+            if name in self.arrays and name.endswith("="):
+                continue
+            if name in source and not is_setting:
+                yield name
+                continue
+            value = variables.get(name)
+            _refuse_dask(value, name)
+            if not is_setting and _has_rows(value, source):
+                warn_if_reordered(value, source, name)
+                self.arrays[name] = value
+                yield name
+            elif name in variables and _can_stand(value, name, expression, is_setting):
+                memory.capture(name, value)
+            elif not _can_stand(
+                (FALLBACKS | FUNCTIONS).get(name, builtins), name, expression, is_setting, True
+            ):
+                raise self._unknown(uses.dotted.get(name, name), source)
+
+    def _check_removed(self, side: Side, source: Source, variables: Scope) -> None:
+        """What follows a minus is never read, but a slip there would leave a term in the model."""
+        trial = replace(self, design=replace(self.design, memory=Memory()), arrays={})
+        for factor in (factor for term in side.removed for factor in term):
+            if not list(trial._bind(factor, source, variables)) and column_name(factor.node):
+                raise self._unknown(factor.label, source)
+
+        def columns(term: Term) -> set[str]:
+            return {name for factor in term for name in factor.uses.names if name in source}
+
+        for term in side.idle:
+            if kept := [term_name(t) for t in side.terms if columns(t) == columns(term)]:
+                warn(
+                    f"- {term_name(term)} takes nothing away, since there is no such term. The "
+                    f"model has {listed(kept, quote=False)}: to remove a term, spell it the same."
+                )
+
+    def _unknown(self, name: str, source: Source) -> SurvformError:
+        if "." in name and (advice := equivalent(f"{name}()")):
+            return SurvformError(f"There is no function {name}().{advice}{self._spot(name)}")
+        advice = " Time is t only inside tt()." if name == "t" else source.advice(name)
+        return SurvformError(f"The data have no column {name!r}.{advice}{self._spot(name)}")
 
     def _spot(self, name: str) -> str:
         return point_at(self.design.formula, name) if name in self.design.formula else ""
@@ -151,6 +180,8 @@ def _can_stand(
         return False
     if is_setting or name in expression.uses.dotted:
         return True
+    if ours and name in LOGICALS and not _is_logical(name, expression):
+        return False
     if expression.label == name:
         return (
             expression.code == name
@@ -159,6 +190,33 @@ def _can_stand(
             and not hasattr(value, "__spec__")
         )
     return not ours or not callable(value) or name in ("int", "float", "str", "bool")
+
+
+def _is_logical(name: str, expression: Expression) -> bool:
+    """Whether T or F stands only where R's TRUE or FALSE would, and so is no missing column."""
+    places: list[ast.expr] = []
+    for node in ast.walk(expression.node):
+        if isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.Eq | ast.NotEq):
+            places += node.comparators
+        elif isinstance(node, ast.Call):
+            places += [keyword.value for keyword in node.keywords]
+            places += node.args[called(node) != "c" :] if called(node) in ("c", "ifelse") else []
+    return all(node in places for node in ast.walk(expression.node) if column_name(node) == name)
+
+
+def _warn_of_indexing(expression: Expression, variables: Collection[str]) -> None:
+    """R counts from 1. An index that R has no use for, such as [0] or [:, 1], is Python's."""
+    for node in ast.walk(expression.node):
+        if not isinstance(node, ast.Subscript):
+            continue
+        name, index = called(node.value), node.slice
+        first = index.lower if isinstance(index, ast.Slice) else index
+        pythons = first is None or isinstance(first, ast.Tuple) or ast.unparse(first) == "0"
+        if name in VECTORS and name not in variables and not pythons:
+            warn(
+                f"In {describe(node)}, [ ] counts from 0 as in Python, and not from 1 as in R: [1] "
+                "is the second value. Write the value itself, such as quantile(x, 0.5) for the median."
+            )
 
 
 def warn_if_reordered(value: Any, source: Source, name: str) -> None:

@@ -7,17 +7,22 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 
 from survform.core.errors import SurvformError
+from survform.formula.vocabulary import RESPONSES, SPECIALS
 
 MAX_LENGTH = 50_000
 MAX_DEPTH = 30
 
 STRING = r""""(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*'"""
+# To \w a combining mark is no letter, though Thai and Hindi write their vowels so.
+FOREIGN = r"[^\x00-\x7f\s\d]"
+NAME = rf"(?:[^\W\d]|{FOREIGN})(?:[\w.]|{FOREIGN})*"
 TOKEN = re.compile(
     rf"""(?P<string>{STRING})
     | `(?P<quoted>[^`]*)`
     | (?P<range>-?\d+\s*:\s*\d+(?![\w.]))
     | (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?L?)
-    | (?P<name>\.?[^\W\d][\w.]*)
+    | (?P<package>[A-Za-z][\w.]*:::?(?={NAME}\s*\())
+    | (?P<name>\.?{NAME})
     | (?P<other>%in%|%%|%/%|&&|\|\||!=|==|\s+|.)""",
     re.VERBOSE | re.DOTALL,
 )
@@ -35,10 +40,12 @@ OPERATORS = {
     "%%": "%",
     "%/%": "//",
 }
+OURS = (*RESPONSES, *SPECIALS, "C", "cut", "ns", "bs", "poly")  # often written as sf.Surv
 WORDS = {"TRUE": "True", "FALSE": "False", "NULL": "None"}
 DOTTED = {
     "as.factor": "factor",
     "as.numeric": "as_numeric",
+    "as.character": "as_character",
     "as.integer": "as_integer",
     "is.na": "is_na",
     "na.rm": "na_rm",
@@ -61,14 +68,25 @@ def point_at(text: str, piece: str) -> str:
 
 def quote(name: str) -> str:
     """A column's name as a formula must spell it."""
-    if re.fullmatch(r"[^\W\d][\w.]*", name):
+    if re.fullmatch(r"[^\W\d][\w.]*", name) or name.isidentifier():
         return name
     return f"Q({name!r})" if "`" in name else f"`{name}`"
 
 
+def respelt(text: str, columns: Collection[str]) -> str:
+    """The text with backticks around the columns' names that need them, and without R's d$."""
+    odd = [c for c in columns if c in text and quote(c) != c and c.strip() not in ("", "0", "1")]
+    odd = [c for c in odd if c == c.strip() and re.search(r"\w", c)]
+    names = "|".join(map(re.escape, sorted(odd, key=len, reverse=True))) or "(?!)"
+    pattern = rf"(?<![\w.])(?:(?P<odd>{names})(?![\w.])|(?P<frame>{NAME}\$))|`[^`]*`|{STRING}"
+    return re.sub(
+        pattern, lambda m: quote(m["odd"]) if m["odd"] else "" if m["frame"] else m[0], text
+    )
+
+
 def is_plain(name: str) -> bool:
-    """Whether Python reads the name as itself."""
-    stable = unicodedata.normalize("NFKC", name) == name
+    """Whether Python, and the tokenizer that patsy uses, read the name as itself."""
+    stable = unicodedata.normalize("NFKC", name) == name and bool(re.fullmatch(r"\w+", name))
     return name.isidentifier() and stable and not keyword.iskeyword(name)
 
 
@@ -95,6 +113,8 @@ class Speller:
             kind, word = token.lastgroup, token.group()
             if kind == "quoted":
                 word = self.alias(token.group("quoted"))
+            elif kind == "package" and brackets[-1:] != ["["]:  # survival::strata(g)
+                word = ""
             elif kind == "name":
                 word = self._name(word, FOLLOWER.match(text, token.end()).group(1))  # type: ignore[union-attr]
             elif kind == "number":
@@ -130,6 +150,10 @@ class Speller:
                 "np",
             ):
                 return self.alias(stem) + word[len(stem) :]
+        if follower == "(" and parts[0] in ("sf", "survform") and parts[-1] in OURS:
+            return parts[-1]
+        if word.isidentifier() and not re.fullmatch(r"\w+", word):  # as Python names a variable
+            return self.alias(unicodedata.normalize("NFKC", word))
         return WORDS.get(word, word)
 
     def code(self, text: str) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 
 from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError
+from survform.formula.functions import MAX_DF
 from survform.parametric.distribution import Distribution
 from survform.parametric.families import Weibull
 from survform.parametric.jets import Number
@@ -74,13 +75,17 @@ def checked_knots(knots: Any) -> FloatArray:
             f"knots={knots!r} must be two or more positive times in rising order. The first and "
             "the last are the boundary knots."
         )
+    if len(values) > MAX_DF + 1:
+        raise SurvformError(f"A spline may have {MAX_DF} columns, so {MAX_DF + 1} knots at most.")
     return values
 
 
 def centile_knots(times: FloatArray, counts: FloatArray, df: Any) -> FloatArray:
     """Knots at equally spaced centiles of the log event times, from their sorted table."""
-    if isinstance(df, bool) or not isinstance(df, int | np.integer) or df < 1:
-        raise SurvformError(f"df={df!r} must be a whole number, 1 or more; 1 is the Weibull model.")
+    if isinstance(df, bool) or not isinstance(df, int | np.integer) or not 1 <= df <= MAX_DF:
+        raise SurvformError(
+            f"df={df!r} must be a whole number from 1 to {MAX_DF}; 1 is the Weibull model."
+        )
     if len(times) <= df:
         raise SurvformError(
             f"A spline with df={df} needs more than {df} distinct event times, and there are "
