@@ -17,12 +17,12 @@ from survform.cox.likelihood import State
 from survform.curves.counts import Counts
 from survform.curves.jackknife import Jackknife
 from survform.curves.kaplan_meier import Greenwood, Robust
-from survform.curves.reading import rows_of, time_label, warn_of_empty_risk_sets
+from survform.curves.reading import rows_of, time_label, warn_of_empty_risk_sets, weight_notes
 from survform.curves.results import Curves
 from survform.curves.runs import quotient
 from survform.formula.groups import Groups
 from survform.formula.sample import Sample
-from survform.plots.base import line_style
+from survform.plots.base import drawn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,7 +71,7 @@ class Calibration(Displayed):
             line.set_linestyle("-")  # here dashes mean the model, however many groups there are
         for group, curve in self.predicted.summary_frame().groupby("group"):
             points = np.append(start, curve["time"]), np.append(1, curve["survival"])
-            color = line_style(group - 1)["color"]
+            color = drawn(ax).latest[group - 1]["color"]
             ax.plot(*points, color=color, linestyle="--", linewidth=1.1, drawstyle="steps-post")
         ax.set_title("Kaplan-Meier (solid) and model (dashed), by prognostic score", fontsize=10)
         return ax
@@ -114,6 +114,7 @@ def calibration(
         "alpha": alpha,
         "time_label": time_label(sample),
     }
+    common["notes"] += weight_notes(sample)
     observed = Curves(
         counts.table() | errors.estimates(),
         levels,

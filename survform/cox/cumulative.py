@@ -162,6 +162,7 @@ def assess(fit: "CoxPHResults", form: Any, nsim: int, seed: Any) -> Assessment:
         f"assess() of {len(names)} coefficients at {len(state.steps.hazard):,} event times",
         "Use check_ph(), or round the times.",
     )
+    check_size(4.0 * nsim * len(names), f"{nsim:,} simulations", "Give a smaller nsim.")
     forms = {name: Axis(values) for name, values in _variables(fit, form).items()}
     processes = Processes(state, inverse(fit._information), list(forms.values()), model.robust)
     axes, observed = [*forms.values(), *[processes.clock] * len(names)], processes.observed()

@@ -16,7 +16,7 @@ from survform.core.display import (
     normal_quantile,
     tabulate_tests,
 )
-from survform.core.errors import SurvformError, check_option
+from survform.core.errors import SurvformError, check_option, check_size
 from survform.curves.groups import by_level, find_group, group_index, group_labels
 from survform.curves.logrank import (
     RankTest,
@@ -220,6 +220,9 @@ class SurvDiff(Displayed):
             expected, weight`. For a `Grouped` response, `time` is the end of the interval.
         """
         tables, size = self._tables, len(self._groups)
+        check_size(
+            12.0 * tables.at_risk.size, "This table", "Use fewer groups, or round the times."
+        )
         columns = {
             "time": tables.times.time.repeat(size),
             "at_risk": _counted(tables.at_risk.ravel()),

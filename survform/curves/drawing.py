@@ -1,19 +1,19 @@
 """From curves to the tidy tables that their plots are drawn from."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
 from survform.core.arrays import FloatArray
-from survform.core.errors import SurvformError, check_option
+from survform.core.errors import SurvformError, check_option, check_size
 from survform.curves.bands import BAND_METHODS
 from survform.curves.groups import legend_labels
+from survform.curves.reading import WEIGHTED
 from survform.curves.shapes import AT_START, Smooth, Values
 from survform.curves.steps import Steps, as_times, each_with
-from survform.formula.groups import with_levels
-from survform.plots.base import COLORS, DASHES
-from survform.plots.curves import draw_curves, round_times
+from survform.plots.curves import AtRisk, draw_curves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,7 +60,7 @@ def plot_survival(
         ylabel=labels[kind],
         steps=not isinstance(curves._shape, Smooth),
         scale="log-time" if loglog else "probability" if kind == "survival" else "from-zero",
-        at_risk=None if loglog else _risk_table(steps, curves.groups, start, at_risk),
+        at_risk=None if loglog else _risk_table(curves, at_risk),
         ax=ax,
     )
 
@@ -82,23 +82,19 @@ def plot_incidence(
     size = steps.size * len(causes)
     lines = from_start(pd.concat(parts), size, start, 0.0)
     shaded = size <= MOST_SHADED if limits is None else limits
-    varying = result.groups.iloc[:, : None if steps.size > 1 else 0]
-    pairs = np.divmod(np.arange(size), len(causes))
-    named = {"cause": pd.Index(causes).take(pairs[1])} if len(causes) > 1 else {}
-    legend = with_levels(varying, pairs[0], named)
-    styles = [
-        {"color": COLORS[group % len(COLORS)], "linestyle": DASHES[dash % len(DASHES)]}
-        for group, dash in zip(*pairs, strict=True)
-    ]
+    labels, title = legend_labels(result.groups)
+    kinds, heading = legend_labels(pd.DataFrame({"cause": causes})) if len(causes) > 1 else ([], "")
+    title = ", ".join(filter(None, [title * (steps.size > 1 or not kinds), heading]))
     picked = len(causes) == 1 < len(result.causes)
     return draw_curves(
         lines if shaded else lines.drop(columns=["lower", "upper"]),
-        *legend_labels(legend),
+        labels,
+        title,
         xlabel=result._time_label,
         ylabel="Cumulative incidence" + (f" (cause {causes[0]})" if picked else ""),
         scale="from-zero",
-        styles=styles if steps.size > 1 and len(causes) > 1 else None,
-        at_risk=_risk_table(steps, result.groups, start, at_risk),
+        kinds=kinds,
+        at_risk=_risk_table(result, at_risk),
         ax=ax,
     )
 
@@ -157,21 +153,25 @@ def from_start(lines: pd.DataFrame, size: int, start: float, value: float) -> pd
     return pd.concat([first[lines.columns], later]).sort_values("line", kind="stable")
 
 
-def _risk_table(steps: Steps, groups: pd.DataFrame, start: float, at_risk: Any) -> Any:
-    """The numbers at risk, with a row for each group and a column for each time; or None."""
+def _risk_table(curves: "Curves | CumulativeIncidence", at_risk: Any) -> AtRisk | None:
+    steps, start = curves._steps, curves._shape.start
     if at_risk is None:
         at_risk = "at_risk" in steps and steps.size <= MOST_TABULATED
     if at_risk is False:
         return None
     if "at_risk" not in steps:
         raise SurvformError("at_risk needs numbers at risk, which these curves lack.")
-    times = (
-        round_times(start, steps.time.max()) if at_risk is True else as_times(at_risk, "at_risk")
-    )
+    times = None if at_risk is True else as_times(at_risk, "at_risk")
+    cells = steps.size * (8 if times is None else len(times))
+    # matplotlib takes some 20 kB to lay out each.
+    check_size(2500.0 * cells, f"Drawing {cells:,} numbers at risk", "Use at_risk=False.")
+    weighted = WEIGHTED in curves._notes or bool((steps["at_risk"] % 1 > 0).any())
+    return AtRisk(partial(_at_risk, steps, start), (start, steps.time.max()), times, weighted)
+
+
+def _at_risk(steps: Steps, start: float, times: FloatArray) -> FloatArray:
     group, time = each_with(steps.size, times)
     counts = steps.at_risk(group, time)
     # Nobody is at risk at the instant of entry, but under the origin belong those who start there.
     opening = steps.at_risk(group, time + 1e-12 * (abs(start) + np.ptp(steps.time)))
-    counts = np.where((time == start) & (counts == 0), opening, counts)
-    labels = legend_labels(groups)[0]
-    return pd.DataFrame(counts.reshape(steps.size, -1), index=labels, columns=times)
+    return np.where((time == start) & (counts == 0), opening, counts).reshape(steps.size, -1)

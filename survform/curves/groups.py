@@ -8,6 +8,8 @@ import pandas as pd
 
 from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError, listed, suggestion
+from survform.formula.groups import DECLARED, MOST_DECLARED
+from survform.plots.base import COLORS, Labels
 
 
 def group_labels(groups: pd.DataFrame, named: bool = True) -> list[str]:
@@ -23,7 +25,23 @@ def group_labels(groups: pd.DataFrame, named: bool = True) -> list[str]:
 def legend_labels(groups: pd.DataFrame) -> tuple[list[str], str]:
     """The labels and their title. Words speak for themselves; a code needs its column's name."""
     coded = not groups.select_dtypes(["number", "bool"]).columns.empty
-    return group_labels(groups, named=coded), "" if coded else ", ".join(map(str, groups))
+    labels = Labels(group_labels(groups, named=coded), _places(groups))
+    return labels, "" if coded else ", ".join(map(str, groups))
+
+
+def _places(groups: pd.DataFrame) -> list[int] | None:
+    """Each group's place among the declared levels, so that it has one colour in every panel."""
+    place, size = np.zeros(len(groups), dtype=np.intp), 1
+    for name, column in groups.items():
+        own = column.cat.categories if column.dtype == "category" else column.unique()
+        levels = pd.Index(groups.attrs.get(DECLARED, {}).get(name) or map(str, own)).unique()
+        found = levels.get_indexer([str(level) for level in column.tolist()])
+        place, size = place * len(levels) + found, size * len(levels)
+        if (found < 0).any() or size > MOST_DECLARED:
+            return None
+    # Where few of the combinations occur, their places would bring dashes and repeated colours.
+    sparse = groups.shape[1] > 1 and size > max(len(COLORS), 2 * len(groups))
+    return None if sparse or len(set(place)) < len(place) else place.tolist()
 
 
 def _short(value: Any) -> str:

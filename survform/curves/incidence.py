@@ -90,6 +90,7 @@ class CumulativeIncidence(Displayed):
         if times is None:
             rows = np.flatnonzero(steps["events"] + steps["censored"] > 0)
             group, time = steps.group[rows], steps.time[rows]
+            check_size(12.0 * len(rows) * n_causes, "This table", "Give times=.")
             known = np.ones(len(rows), dtype=bool)
         else:
             times = as_times(times)

@@ -15,6 +15,7 @@ from survform.formula.sample import Sample
 from survform.formula.surv import DAYS, refuse_rows
 
 SPECIALS = ("strata", "cluster", "after", "tcut")
+WEIGHTED = "The numbers at risk and of events are weighted."
 
 
 def curve_groups(sample: Sample) -> Groups:
@@ -63,14 +64,16 @@ def changes_group(sample: Sample) -> bool:
     return any(f.uses.clocks for f in sample.design.side.factors if f.function != "strata")
 
 
+def weight_notes(sample: Sample) -> list[str]:
+    """The note by which tables and plots know that their counts are sums of weights."""
+    return [WEIGHTED] * sample.first(lambda s: s.weights is not None)
+
+
 def reaching(sample: Sample, start_time: float | None) -> tuple[Sample, float, list[str]]:
     """The rows that last until `start_time`, the time at which curves start, and notes on both."""
+    notes = [*weight_notes(sample), *sample.omitted.notes]
     if start_time is None:
-        return (
-            sample,
-            float(sample.sum(lambda s: s.times.start.min(), combine=min)),
-            sample.omitted.notes,
-        )
+        return sample, float(sample.sum(lambda s: s.times.start.min(), combine=min)), notes
     if np.ndim(start_time):
         raise SurvformError(f"start_time={start_time!r} must be one time.")
     start = float(as_times(start_time, "start_time")[0])
@@ -85,7 +88,7 @@ def reaching(sample: Sample, start_time: float | None) -> tuple[Sample, float, l
     if len(after) < len(before):
         names = listed(pd.Index(before).difference(after, sort=False), quote=False)
         warn(f"There is no curve for {names}, where nobody is followed until start_time={start:g}.")
-    notes = [f"Conditional on reaching time {start:g}.", *sample.omitted.notes]
+    notes = [f"Conditional on reaching time {start:g}.", *notes]
     return reached, min(start, reached.sum(lambda s: s.times.exit.min(), combine=min)), notes
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from survform.core.arrays import FloatArray, IntArray, as_floats
-from survform.core.errors import SurvformError
+from survform.core.errors import SurvformError, check_size
 from survform.curves.runs import Runs
 
 COUNTS = ("at_risk", "events", "censored")
@@ -29,6 +29,9 @@ def as_times(times: ArrayLike, name: str = "times") -> FloatArray:
 
 def each_with(size: int, times: FloatArray) -> tuple[IntArray, FloatArray]:
     """Every group paired with every time, group by group."""
+    check_size(
+        6.0 * size * len(times), f"{len(times):,} values of {size:,} curves", "Ask for fewer."
+    )
     return np.repeat(np.arange(size), len(times)), np.tile(times, size)
 
 

@@ -1,5 +1,6 @@
 """The combinations of some factors: strata, and the groups of a table or a set of curves."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -13,6 +14,9 @@ from survform.core.arrays import IntArray, as_floats
 from survform.core.errors import SurvformError, listed, suggestion
 from survform.formula.columns import Column, as_factor, used_levels
 from survform.formula.misread import ISO_DATE
+
+# Where some levels do not occur, a table of groups lists them all in its `attrs`, for plots.
+DECLARED, MOST_DECLARED = "levels", 28
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,10 @@ class Groups:
             name: f.categories[found[:, j]].infer_objects()
             for j, (name, f) in enumerate(factors.items())
         }
-        return cls(codes, pd.DataFrame(levels, index=pd.RangeIndex(len(found))), orders, references)
+        table = pd.DataFrame(levels, index=pd.RangeIndex(len(found)))
+        if len(found) < math.prod(map(len, orders)) <= MOST_DECLARED:
+            table.attrs[DECLARED] = {n: list(map(str, f.categories)) for n, f in factors.items()}
+        return cls(codes, table, orders, references)
 
     @classmethod
     def union(cls, parts: Sequence["Groups"]) -> "Groups":

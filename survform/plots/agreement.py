@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from survform.core.errors import import_extra
-from survform.plots.base import COLORS, GREY, axes, literal
+from survform.plots.base import COLORS, GREY, axes, drawn, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,17 +26,19 @@ def observed_against_fitted(
     """
     times = points["time"].unique() if "time" in points else np.zeros(1)
     ax = axes(ax, (6.4 if len(times) > 1 else 5.6, 5.0))
+    record = drawn(ax)
+    names = record.add([f"{time:g}" for time in times])
     few = len(points) <= MOST_WITH_LIMITS
     for position, time in enumerate(times):
         some = points[points["time"] == time] if len(times) > 1 else points
-        color = _color(position, len(times))
+        color = _color(position, len(times)) or record.latest[position]["color"]
         if few:
             ax.vlines(some["fitted"], some["lower"], some["upper"], color=color, lw=1, alpha=0.6)
         marker = MARKERS[position] if len(times) <= len(MARKERS) else "o"
         style: dict[str, Any] = {
             "color": color,
             "markersize": 5 if few else 2,
-            "label": f"{time:g}",
+            "label": names[position] if len(times) > 1 else None,
         }
         ax.plot(some["fitted"], some["observed"], marker, **style)
 
@@ -46,7 +48,8 @@ def observed_against_fitted(
     ax.plot(span, span, color=GREY, linewidth=0.8, linestyle="--", zorder=0)
     when = f" at {times[0]:g}" if "time" in points and len(times) == 1 else ""
     limits = f" ({100 * (1 - alpha):g}% CI)" if few else ""
-    ax.set(xlim=span, ylim=span)
+    for axis in "xy":
+        record.show(ax, axis, *span)
     ax.set(xlabel=f"Fitted {what}{when}", ylabel=f"Observed {what}{when}{limits}")
     if len(times) > 1:
         columns = -(-len(times) // 10)
@@ -58,7 +61,7 @@ def observed_against_fitted(
 
 def _color(position: int, count: int) -> Any:
     if count <= len(COLORS):
-        return COLORS[position]
+        return None
     return import_extra("matplotlib", "plot").colormaps["viridis"](0.9 * position / (count - 1))
 
 

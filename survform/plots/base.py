@@ -1,5 +1,7 @@
-"""What all plots share: the axes, the colours and safe labels."""
+"""What all plots share: the axes, what they already hold, the colours and safe labels."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from survform.core.errors import import_extra
@@ -27,6 +29,50 @@ def line_style(position: int) -> dict[str, Any]:
     """The colour of a group's line, with another dash each time the colours run out."""
     lap, color = divmod(position, len(COLORS))
     return {"color": COLORS[color], "linestyle": DASHES[lap % len(DASHES)]}
+
+
+class Labels(list[str]):
+    """The names of some groups, with each one's place in the order of colours."""
+
+    def __init__(self, names: Sequence[str], places: Sequence[int] | None = None) -> None:
+        super().__init__(names)
+        self.places = list(range(len(names)) if places is None else places)
+
+
+@dataclass
+class Drawn:
+    """What our earlier plots put on some axes, so that the next can join them."""
+
+    labels: list[str] = field(default_factory=list)
+    places: list[int] = field(default_factory=list)
+    latest: list[dict[str, Any]] = field(default_factory=list)  # the last plot's styles
+    limits: dict[str, Any] = field(default_factory=dict)
+    tables: dict[str, list[Any]] = field(default_factory=dict)
+
+    def add(self, labels: Sequence[str]) -> list[str]:
+        """Give more groups their own colours, or the next free ones; and tell their names apart."""
+        wanted = labels.places if isinstance(labels, Labels) else range(len(labels))
+        taken = set(self.places)
+        spare = iter(sorted(set(range(len(taken) + len(labels))) - taken - set(wanted)))
+        places = [next(spare) if place in taken else place for place in wanted]
+        names = [f"{s} ({n + 1})" if (n := self.labels.count(s)) else s for s in labels]
+        self.labels += labels
+        self.places += places
+        self.latest = [line_style(place) for place in places]
+        return names
+
+    def show(self, ax: "Axes", axis: str, low: float, high: float) -> None:
+        """Set an axis to cover this range and those before it, unless the user has set it since."""
+        if earlier := self.limits.get(axis):
+            if getattr(ax, f"get_{axis}lim")() != earlier:
+                return
+            low, high = min(low, earlier[0]), max(high, earlier[1])
+        self.limits[axis] = getattr(ax, f"set_{axis}lim")(low, high)
+
+
+def drawn(ax: "Axes") -> Drawn:
+    """The record of some axes. It lives on their background, which `clear()` replaces."""
+    return vars(ax.patch).setdefault("_survform", Drawn())
 
 
 def literal(label: Any) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from survform.core.arrays import FloatArray
-from survform.plots.base import GREY, line_style, literal
+from survform.plots.base import GREY, drawn, literal
 from survform.plots.curves import FONT_SIZE
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ def add_note(ax: "Axes", note: str, width: int = 80) -> "Axes":
 def add_observed(ax: "Axes", observed: pd.DataFrame, name: str, steps: bool) -> "Axes":
     """Draw a table of `line, time, estimate` as thin steps or as points, in the lines' colours."""
     for position, line in observed.groupby("line"):
-        color = line_style(position)["color"]
+        color = drawn(ax).latest[position]["color"]
         if steps:
             ax.step(
                 line["time"], line["estimate"], where="post", color=color, linewidth=0.8, alpha=0.7

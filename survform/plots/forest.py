@@ -10,7 +10,7 @@ import pandas as pd
 from survform.core.arrays import FloatArray
 from survform.core.display import format_pvalue
 from survform.core.errors import SurvformError, import_extra
-from survform.plots.base import COLORS, GREY, axes, literal
+from survform.plots.base import COLORS, GREY, axes, drawn, literal
 from survform.plots.fitted import add_note
 from survform.plots.room import make_room
 
@@ -46,6 +46,14 @@ def forest(
         if not ax.has_data():
             ax.set_axis_off()
         return add_note(ax, note)
+    fits = [(table, xlabel, alpha, note)]
+    if ax is not None and "forest" in drawn(ax).tables:  # drawn again, with these rows beneath
+        fits[:0] = drawn(ax).tables["forest"]
+        ax.clear()
+    tables, xlabels, alphas, notes = zip(*fits, strict=True)
+    table = pd.concat([t.assign(color=COLORS[k % len(COLORS)]) for k, t in enumerate(tables)])
+    xlabel, note = " or ".join(dict.fromkeys(xlabels)), " ".join(filter(None, dict.fromkeys(notes)))
+    alpha = alpha if len(set(alphas)) == 1 else None
     labels, places, at = _layout(table)
     texts = [_estimate_text(row) for row in table.itertuples()]
     heading = "Ratio (CI)" if alpha is None else f"Ratio ({100 * (1 - alpha):g}% CI)"
@@ -59,7 +67,9 @@ def forest(
     low, high = _range(table)
     ax.set(xscale="log", xlim=(low, high), ylim=(bottom, -0.3), xlabel=literal(xlabel))
     ax.axvline(1, color=GREY, linewidth=0.8, linestyle="--")
-    _draw_estimates(ax, table, at, low, high)
+    for color, rows in table.groupby("color").indices.items():
+        _draw_estimates(ax, table.iloc[rows], at[rows], color, low, high)
+    drawn(ax).tables["forest"] = fits
     _ratio_ticks(ax, low, high)
     ax.set_yticks(places, labels, fontsize=FONT_SIZE)
     _align_left(ax)
@@ -76,13 +86,13 @@ def forest(
 def _layout(table: pd.DataFrame) -> tuple[list[str], FloatArray, FloatArray]:
     """Every label and its height, and the heights of the table's rows; a factor gets a heading."""
     labels, is_row, previous = [], [], None
-    for term, level in zip(table["term"].map(str), table["level"].map(str), strict=True):
-        if level and term != previous:
+    for term, level, color in table[["term", "level", "color"]].map(str).to_numpy():
+        if level and (term, color) != previous:
             labels.append(_wrapped(BREAKS.sub(r"\1)", CODING.sub(r"\1", term))))
             is_row.append(False)
         labels.append(_wrapped(level, indent="    ") if level else _wrapped(term))
         is_row.append(True)
-        previous = term if level else None
+        previous = (term, color) if level else None
     heights = np.array([1 + 0.6 * label.count("\n") for label in labels])
     places = np.cumsum(heights) - heights / 2
     return labels, places, places[is_row]
@@ -124,12 +134,12 @@ def _range(table: pd.DataFrame) -> tuple[float, float]:
 
 
 def _draw_estimates(
-    ax: "Axes", table: pd.DataFrame, at: FloatArray, low: float, high: float
+    ax: "Axes", table: pd.DataFrame, at: FloatArray, color: Any, low: float, high: float
 ) -> None:
     ratio, lower, upper = table[["ratio", "lower", "upper"]].to_numpy(dtype=float).T
     reference = table["reference"].to_numpy(dtype=bool)
-    style: dict[str, Any] = {"color": COLORS[0], "linestyle": "", "markersize": 5, "clip_on": False}
-    ax.hlines(at, np.clip(lower, low, high), np.clip(upper, low, high), COLORS[0], linewidth=1.4)
+    style: dict[str, Any] = {"color": color, "linestyle": "", "markersize": 5, "clip_on": False}
+    ax.hlines(at, np.clip(lower, low, high), np.clip(upper, low, high), color, linewidth=1.4)
     inside = ~reference & (ratio >= low) & (ratio <= high)
     ax.plot(ratio[inside], at[inside], marker="s", **style)
     ax.plot(ratio[reference], at[reference], marker="s", markerfacecolor="white", **style)

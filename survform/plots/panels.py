@@ -8,7 +8,7 @@ import pandas as pd
 
 from survform.core.arrays import FloatArray
 from survform.core.errors import import_extra
-from survform.plots.base import COLORS, GREY, axes, literal
+from survform.plots.base import GREY, axes, drawn, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,9 +44,11 @@ def draw_trend(
         step = len(points[0]) // MOST_POINTS + 1
         ax.plot(*(v[::step] for v in points), ".", color=GREY, alpha=0.4, markersize=3)
     ax.axhline(0, color=GREY, linewidth=0.6)
-    ax.axhline(constant, color=COLORS[1], linestyle="--", linewidth=1.2)
-    ax.fill_between(trend["x"], trend["lower"], trend["upper"], color=COLORS[0], alpha=0.2, lw=0)
-    ax.plot(trend["x"], trend["coef"], color=COLORS[0], linewidth=1.8)
+    drawn(ax).add(["trend", "constant"])
+    color, other = (style["color"] for style in drawn(ax).latest)
+    ax.axhline(constant, color=other, linestyle="--", linewidth=1.2)
+    ax.fill_between(trend["x"], trend["lower"], trend["upper"], color=color, alpha=0.2, lw=0)
+    ax.plot(trend["x"], trend["coef"], color=color, linewidth=1.8)
 
 
 def mark_times(ax: "Axes", x: FloatArray, time: FloatArray) -> None:
@@ -61,4 +63,5 @@ def mark_times(ax: "Axes", x: FloatArray, time: FloatArray) -> None:
 def draw_process(ax: "Axes", x: FloatArray, observed: FloatArray, simulated: FloatArray) -> None:
     """An observed path over simulated ones, which are the columns of `simulated`."""
     ax.plot(x, simulated, color=GREY, alpha=0.35, linewidth=0.6, drawstyle="steps-post")
-    ax.plot(x, observed, color=COLORS[0], linewidth=1.8, drawstyle="steps-post")
+    drawn(ax).add(["observed"])
+    ax.plot(x, observed, color=drawn(ax).latest[0]["color"], linewidth=1.8, drawstyle="steps-post")

@@ -9,7 +9,7 @@ import pandas as pd
 
 from survform.core.arrays import FloatArray
 from survform.core.errors import import_extra
-from survform.plots.base import GREY, axes, line_style, literal
+from survform.plots.base import GREY, axes, drawn, literal
 from survform.plots.curves import FONT_SIZE, MOST_IN_LEGEND, wrapped
 from survform.plots.room import make_room
 
@@ -45,13 +45,18 @@ def draw_rates(
     On a log scale an estimate of 0 is an arrow at the foot.
     """
     ax = axes(ax, _figure_size(labels, 4.4))
+    record = drawn(ax)
+    before, labels = len(record.labels), record.add(labels)
+    known = record.tables.setdefault("levels", [])  # an earlier plot has placed its own
+    known += pd.Index(levels).difference(known, sort=False).tolist()
+    points = points.assign(place=pd.Index(known).get_indexer(levels)[points["place"]])
     values = np.append(points[["estimate", "lower", "upper"]].to_numpy(), null or np.nan)
     values = values[values > 0] if (values > 0).any() else np.ones(1)
     floor, top = (values.min() / 1.3, values.max() * 1.3) if log else (0, values.max() * 1.05)
-    spacing = min(0.1, 0.6 / len(labels))
+    spacing = min(0.1, 0.6 / len(record.labels))
     for position, line in points.sort_values("place").groupby("line"):
-        style, estimate = line_style(position), line["estimate"].to_numpy()
-        x = line["place"].to_numpy() + spacing * (position - (len(labels) - 1) / 2)
+        style, estimate = dict(record.latest[position]), line["estimate"].to_numpy()
+        x = line["place"].to_numpy() + spacing * (before + position - (len(labels) - 1) / 2)
         sunk = (estimate == 0) & log
         ax.vlines(x, np.maximum(line["lower"], floor), line["upper"], style["color"], linewidth=1)
         style["linestyle"] = style["linestyle"] if joined else "none"
@@ -63,11 +68,12 @@ def draw_rates(
             ax.plot(x[sunk], np.full(sunk.sum(), floor), "v", color=style["color"], clip_on=False)
     if null is not None:
         ax.axhline(null, color=GREY, linewidth=0.8, linestyle="--")
-    ax.set(yscale="log" if log else "linear", ylim=(floor, top), xlim=(-0.5, len(levels) - 0.5))
+    ax.set(yscale="log" if log else "linear", xlim=(-0.5, len(known) - 0.5))
+    record.show(ax, "y", floor, top)
     if log:
-        _plain_log_ticks(ax.yaxis, top / floor)
-    _name_ticks(ax, np.arange(len(levels)), levels)
-    return _finish(ax, xlabel, ylabel, len(labels), legend_title)
+        _plain_log_ticks(ax.yaxis, ax.get_ylim()[1] / ax.get_ylim()[0])
+    _name_ticks(ax, np.arange(len(known)), known)
+    return _finish(ax, xlabel, ylabel, legend_title)
 
 
 def draw_lexis(
@@ -81,9 +87,10 @@ def draw_lexis(
 ) -> "Axes":
     """Draw a table of `line, x0, y0, x1, y1, event` on the grid of two clocks' breaks."""
     ax = axes(ax, _figure_size(labels, 5.6))
+    labels = drawn(ax).add(labels)
     faint = min(max(150 / len(lives), 0.3), 1)
     for position, part in lives.groupby("line"):
-        style, gap = line_style(position), np.full(len(part), np.nan)
+        style, gap = drawn(ax).latest[position], np.full(len(part), np.nan)
         path = (np.column_stack([part[f"{c}0"], part[f"{c}1"], gap]).ravel() for c in "xy")
         ax.plot(*path, linewidth=0.7, alpha=faint, **style)
         ax.plot([], [], label=wrapped(labels[position]), **style)
@@ -101,7 +108,7 @@ def draw_lexis(
         ax.tick_params(axis="x", labelrotation=90)
     ax.set_axisbelow(True)
     ax.set_title(note, loc="left", fontsize=FONT_SIZE, color=GREY)
-    return _finish(ax, x.label, y.label, len(labels), legend_title)
+    return _finish(ax, x.label, y.label, legend_title)
 
 
 def _figure_size(labels: Sequence[str], height: float) -> tuple[float, float]:
@@ -129,9 +136,9 @@ def _name_ticks(ax: "Axes", places: Any, names: Sequence[str]) -> None:
     ax.set_xticks(places[::step], texts, fontsize=FONT_SIZE, **({} if upright else tilt))
 
 
-def _finish(ax: "Axes", xlabel: str, ylabel: str, n_lines: int, title: str) -> "Axes":
+def _finish(ax: "Axes", xlabel: str, ylabel: str, title: str) -> "Axes":
     ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
-    if 1 < n_lines <= MOST_IN_LEGEND:
+    if 1 < len(drawn(ax).labels) <= MOST_IN_LEGEND:
         ax.legend(
             title=wrapped(title) or None,
             loc="upper left",

@@ -22,7 +22,7 @@ from survform.formula.design import Accepts
 from survform.formula.groups import with_levels
 from survform.formula.prepare import prepare
 from survform.formula.sample import Sample
-from survform.plots.base import GREY, line_style
+from survform.plots.base import GREY, drawn
 from survform.rates.lives import Lives, mapped_columns, report_overrun
 from survform.rates.population import RateTable
 
@@ -207,7 +207,7 @@ class SurvExp(Displayed):
         for group, end in enumerate(shape.end):
             time = np.linspace(shape.start, end, 200)
             survival = shape.at(np.full(len(time), group), time)["survival"]
-            ax.plot(time, survival, "--", color=line_style(group)["color"], linewidth=1.2)
+            ax.plot(time, survival, "--", color=drawn(ax).latest[group]["color"], linewidth=1.2)
         ax.set_title("Solid: observed. Dashed: expected.", loc="left", fontsize=9, color=GREY)
         return ax
 

@@ -8,7 +8,7 @@ import pandas as pd
 from survform.core.arrays import FloatArray
 from survform.core.display import Displayed
 from survform.core.errors import SurvformError, called_function, check_option
-from survform.curves.groups import legend_labels
+from survform.curves.groups import group_labels, legend_labels
 from survform.formula.groups import with_levels
 from survform.plots.rates import draw_rates
 from survform.rates.limits import count_limits, ratio
@@ -65,16 +65,15 @@ class EventTable(Displayed):
         name = "" if groups.columns.empty and x is None else self._column("x", x, True)
         levels = self._cells.orders.get(name, pd.Index(["All"]))
         rest = groups.drop(columns=[name] if name else [])
-        names, title = legend_labels(rest)
-        line, labels = pd.factorize(np.array(names, dtype=object))
-        if rest.columns.empty:
-            line, labels = 0 * line, labels[:1]
+        names = group_labels(rest) if rest.shape[1] else [""] * len(rest)
+        line = pd.factorize(np.array(names, dtype=object))[0]
+        labels, title = legend_labels(rest.iloc[np.unique(line, return_index=True)[1]])
         place = levels.get_indexer(groups[name]) if name else 0
         points = pd.DataFrame({"line": line, "place": place, "estimate": self._estimate})
         return draw_rates(
             points.assign(**self._limits),
             [str(level) for level in levels],
-            list(labels),
+            labels,
             title,
             xlabel=self._cells.clocks.get(name, name),
             ylabel=label,
