@@ -213,6 +213,9 @@ def strict_keywords(target: Checked) -> Checked:
                 advice = advice or f" It takes {', '.join(known) or 'no options'}."
                 raise KeywordError(f"{target.__qualname__}() has no option {name!r}.{advice}")
         given = dict(zip(positional, args, strict=False)) | keywords
+        for name, value in given.items():
+            if isinstance(value, range):  # it takes no room until it is read
+                check_size(5.0 * len(value), f"{name}={value}", "Give fewer values.")
         try:
             if "alpha" in given and given["alpha"] is not parameters["alpha"].default:
                 check_alpha(given["alpha"])

@@ -181,6 +181,7 @@ DAILY = "Surv(t, e) ~ tcut(0, seq(0, 25, 1/3652.5))"
         (lambda d: sf.survreg("Surv(t, e) ~ strata(id)", d), "200,000 strata"),
         (lambda d: sf.cuminc("Surv(t, id, censored=0) ~ 1", d), "199,999 causes"),
         (lambda d: sf.coxph(DEATH + "age", MELANOMA).fit().bootstrap(10**11), "smaller nrep"),
+        (lambda d: sf.lifetable("Surv(t, e) ~ 1", d, breaks=range(10**11)), "fewer values"),
         (lambda d: sf.survfit("Surv(t) ~ id", d).quantile(d["t"].to_numpy() / 26), "Ask for fewer"),
         (lambda d: sf.coxph(DEATH + "age", MELANOMA).fit().assess(nsim=10**11), "smaller nsim"),
         (lambda d: sf.survfit("Surv(t) ~ I(id % 1000)", d).plot(at_risk=d["t"]), "at_risk=False"),
