@@ -60,7 +60,7 @@ def _floats(values: Any) -> FloatArray:
     return floats
 
 
-def _dates(values: Any) -> Column:
+def _dates(values: Any, name: str = "") -> Column:
     """Dates to the microsecond, which reach the year 9999; with their zone, if they have one."""
     if getattr(values, "dtype", np.dtype(object)).kind == "M":
         dates = pd.DatetimeIndex(values).as_unit("us")
@@ -70,7 +70,15 @@ def _dates(values: Any) -> Column:
     if not zones:
         return np.array(values, dtype="M8[us]")
     dates = pd.DatetimeIndex(pd.to_datetime(values, utc=True, format="ISO8601"))
-    return _dates(dates.tz_convert(zones[0]) if len(set(map(str, zones))) == 1 else dates)
+    if len(set(map(str, zones))) == 1:
+        return _dates(dates.tz_convert(zones[0]))
+    if any(v and str(v)[:10] != str(day) for v, day in zip(values, dates.date, strict=True)):
+        warn(
+            f"{name} has several time zones or offsets, so its calendar is that of UTC, where some "
+            f"dates fall on another day. Name the zone: pd.to_datetime(data[{name!r}], utc=True)"
+            ".dt.tz_convert(zone)."
+        )
+    return _dates(dates)
 
 
 def _zone(value: Any) -> Any:
@@ -138,7 +146,7 @@ def _from_objects(series: pd.Series, name: str) -> Column:
     if kind == "boolean":
         return clean(pd.array(levels, dtype="boolean").take(codes, allow_fill=True), name)
     if kind in ("date", "datetime", "datetime64"):
-        return _dates([*levels, None])[codes]
+        return _dates([*levels, None], name)[codes]
     if kind in ("timedelta", "timedelta64"):
         return clean(pd.to_timedelta(series), name)
     words = levels if kind == "string" else _words(levels)
@@ -147,7 +155,7 @@ def _from_objects(series: pd.Series, name: str) -> Column:
         and "".join(words).strip()
     ):
         try:
-            return _dates([*(word.strip() or None for word in words), None])[codes]
+            return _dates([*(word.strip() or None for word in words), None], name)[codes]
         except ValueError as error:
             raise SurvformError(f"{name} holds a date that does not exist: {error}") from None
     rank, ordered = pd.factorize(words, sort=True)
@@ -249,7 +257,7 @@ def numbers(column: Column, name: str) -> FloatArray:
     """The column as floats; text must be clean numbers."""
     if is_factor(column):
         values, odd, n_levels = read_levels(column)
-        if odd and _are_labels(odd, n_levels):
+        if odd and (_are_labels(odd, n_levels) or "mixed" in column.categories.inferred_type):
             raise SurvformError(
                 f"{name} must be numeric, but holds the labels {listed(odd, MAX_CODES)}. Compare it "
                 "with one of them, in quotes. For the codes behind a file's labels, pass "
@@ -307,8 +315,9 @@ class Frame:
             self.columns[name] = _floats(matrix) if matrix.dtype.kind == "f" else matrix
         else:
             series = as_series(values)
-            self.columns[name] = clean(series, name)
-            if is_factor(self.columns[name]) and not isinstance(series.dtype, pd.CategoricalDtype):
+            self.columns[name] = column = clean(series, name)
+            worded = is_factor(column) and column.categories.inferred_type != "integer"
+            if worded and not isinstance(series.dtype, pd.CategoricalDtype):
                 self.text.add(name)
 
     def take(self, rows: Any) -> "Frame":

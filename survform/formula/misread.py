@@ -51,8 +51,9 @@ def is_near_number(word: str) -> bool:
 def rows_to_skip(odd: list[Any], column: pd.Categorical) -> str:
     """The option of pd.read_csv that leaves the odd values out, if they are only at the ends."""
     rows = np.flatnonzero(column.isin(odd))
-    first, last = rows[rows == np.arange(len(rows))], rows[rows >= len(column) - 3]
-    if len(first) > 3 or len(first) + len(last) != len(rows) or 2 * len(rows) >= len(column):
+    place = np.arange(len(rows))
+    first, last = rows[rows == place], rows[rows == place + len(column) - len(rows)]
+    if len(rows) > 4 or len(first) + len(last) != len(rows) or 2 * len(rows) >= len(column):
         return ""
     options = [f"skiprows={(first + 1).tolist()}"] if len(first) else []
     options += [f'skipfooter={len(column) - n}, engine="python"' for n in last[:1]]

@@ -6,6 +6,7 @@ message add up over the partitions of a Dask DataFrame, and the table says how m
 
 from collections import Counter
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -109,7 +110,11 @@ def response_as_term(design: Design, frame: Frame, accepts: Accepts) -> Findings
 
 def _by_status(event: BoolArray, wrong: BoolArray, message: str) -> Findings:
     for rows, kind in ((~event, "censored rows"), (event, "events")):
-        yield message.replace("{kind}", kind), (wrong & rows).sum(), rows.sum()
+        yield (
+            message.replace("{kind}", kind),
+            np.count_nonzero(wrong & rows),
+            np.count_nonzero(rows),
+        )
 
 
 def times_missing_by_status(reader: Reader, sample: Sample | None) -> Findings:
@@ -158,15 +163,15 @@ def dates_as_digits(reader: Reader, sample: Sample | None) -> Findings:
     for name, column in _columns(reader.frame, parts).items():
         if is_factor(column):
             column = np.append(read_levels(column)[0], np.nan)[column.codes]
-        if column.dtype.kind not in "if":
+        if column.dtype.kind not in "if" or not (column > 1800_00_00).any():
             continue
         dates = column[((column > 1800_00_00) & (column < 2200_00_00)) | (column == 9999_12_31)]
         month, day = np.divmod(dates % 10_000, 100)
         valid = np.isin(month, range(1, 13)) & np.isin(day, range(1, 32))
         message = (
-            f"{name} looks like dates written as yyyymmdd, but is read as plain numbers. Convert it "
-            f'with pd.to_datetime(data[{name!r}], format="%Y%m%d"), or pass parse_dates= and '
-            "date_format= to pd.read_csv."
+            f"{name} looks like dates written as yyyymmdd, but is read as plain numbers. Pass "
+            "parse_dates= and date_format= to pd.read_csv, or convert it with "
+            f'pd.to_datetime(data[{name!r}].astype("string").str[:8], format="%Y%m%d").'
         )
         yield message, valid.sum(), (column > 0).sum()
 
@@ -183,13 +188,7 @@ def placeholder_dates(reader: Reader, sample: Sample | None) -> Findings:
     )
     for name, column in dates.items():
         far = (column >= FAR_FUTURE) | (column < latest - CENTURIES)
-        if not far.any():
-            continue
-        results = [value for term, value in sample.known.items() if name in term.uses.names]
-        if any(name in part.uses.names for part in _time_parts(sample.design)):
-            results += [getattr(sample.response, role, None) for role in TIMES]
-        results += [t.clock.value for t in sample.time_terms.values() if t.kind == "tcut"]
-        if any(_stands_out(values, far) for values in results):
+        if far.any() and _follows(name, reader, sample.frame.take(far)):
             found = listed(np.unique(column[far].astype("M8[D]")).astype(str), quote=False)
             message = (
                 f"{name} is {found}, centuries from any follow-up, in {{wrong}} rows: "
@@ -199,17 +198,45 @@ def placeholder_dates(reader: Reader, sample: Sample | None) -> Findings:
             yield message, far.sum(), 0
 
 
-def _stands_out(values: Any, rows: BoolArray) -> bool:
-    if getattr(values, "dtype", None) not in (np.float64, np.int64):
-        return False
-    if rows.all():
-        return True
-    values = np.where(np.isfinite(values), values, np.nan)
-    usual = np.sort(values[~rows & ~is_missing(values)], axis=0)
-    if not len(usual):
-        return False
-    margin = usual[-1] - usual[0]
-    return bool(((values[rows] > usual[-1] + margin) | (values[rows] < usual[0] - margin)).any())
+def _follows(name: str, reader: Reader, frame: Frame) -> bool:
+    """Whether a time or a term moves with the date. One that tests for a placeholder does not."""
+    design, year = reader.design, np.timedelta64(366, "D")
+    clocks = (call for key, call in design.time_terms.items() if key.startswith("tcut"))
+    expressions = [e for e in reader.request.expressions if not e.uses.timed]
+    expressions += [Expression.of(argument) for call in clocks for argument in call.args[:1]]
+    for expression in (e for e in expressions if name in e.uses.names):
+        with suppress(SurvformError, TypeError), collected_warnings():
+            frames = (
+                Frame(frame.columns | {name: frame.columns[name] + k * year}, frame.n)
+                for k in (-1, 0, 1)
+            )
+            low, own, high = (Evaluator(f, design.memory).vector(expression) for f in frames)
+            if np.any(((low < own) & (own < high)) | ((low > own) & (own > high))):
+                return True
+    return False
+
+
+def durations_in_another_unit(reader: Reader, sample: Sample | None) -> Findings:
+    """A duration that was computed before it reached us: divided by 365.25, or to a placeholder."""
+    if sample is None or sample.design.days is None or not isinstance(sample.response, Times):
+        return
+    exit, days = sample.design.response.parts["exit"], sample.times.exit * sample.design.days
+    if any(map(is_dated, _columns(sample.frame, _time_parts(sample.design)).values())):
+        return
+    if (far := days > CENTURIES.astype(int)).any():
+        message = (
+            f"{exit.label} lasts for centuries in {{wrong}} rows: {listed(sample.labels(far))}. If "
+            "it runs to a placeholder such as 9999-12-31, use the date of the last contact."
+        )
+        yield message, far.sum(), 0
+    broken = days[np.abs(days - np.rint(days)) > 1e-6]
+    for length in (365.25, 365, 365.2425, 30.4375, 30.44):
+        message = (
+            f"{exit.label} is a duration, and so is read as days, but seems to have been divided by "
+            f"{length}. For the plain number write as.numeric({exit.spelling}), without unit=."
+        )
+        whole = np.abs(broken * length - np.rint(broken * length)) < 0.005
+        yield message, whole.sum() * (len(np.unique(broken[:100])) > 2), len(broken)
 
 
 def wrong_century(reader: Reader, sample: Sample | None) -> Findings:
@@ -313,6 +340,7 @@ RULES = (
     Rule("rows", times_zero_by_status, share=0.9, least=2),
     Rule("rows", dates_as_digits, share=0.9),
     Rule("rows", placeholder_dates),
+    Rule("rows", durations_in_another_unit, share=0.9),
     Rule("rows", wrong_century),
     Rule("sample", row_of_totals),
     Rule("sample", rows_after_an_event),
