@@ -252,7 +252,8 @@ class Evaluator:
             return self.memory.summaries[key]
         was_opaque = self._opaque
         value = compute(node)
-        if self.learning and _is_summary(value, self.frame.n):
+        # There may be as many quantiles as rows.
+        if self.learning and (called(node) == "quantile" or _is_summary(value, self.frame.n)):
             self._opaque = was_opaque
             if not self.frame.columns.keys().isdisjoint(Expression(key, "").uses.names):
                 self.memory.summaries[key] = value

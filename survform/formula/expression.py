@@ -23,7 +23,7 @@ CHOOSING = {"ifelse", "where", "pmin", "pmax", "fmin", "fmax"}
 # These hand a missing value on, row by row.
 PASSING = {"I", "log", "exp", "sqrt", "abs", "as_numeric", "isin"}
 # These can make a value missing, and so cost a row that was complete.
-TRIMMING = {"NA", "nan", "None", "cut", "mask", "where", "map", "replace"}
+TRIMMING = {"NA", "nan", "NaN", "None", "cut", "mask", "where", "map", "replace"}
 LENIENT = "?"  # marks, among the calls around a name, that a choice stands between
 
 
@@ -82,7 +82,7 @@ class Expression:
     @property
     def trims(self) -> bool:
         """Whether it may make a complete row missing."""
-        return not TRIMMING.isdisjoint(re.findall(r"\w+", self.code))
+        return bool(self.uses.conditional or TRIMMING.intersection(re.findall(r"\w+", self.code)))
 
     @property
     def spelling(self) -> str:

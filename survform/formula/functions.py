@@ -375,7 +375,7 @@ FUNCTIONS: dict[str, Any] = {
 FALLBACKS: dict[str, Any] = {
     "np": np,
     "pd": pd,
-    **dict.fromkeys(("NA", "nan"), np.nan),
+    **dict.fromkeys(("NA", "NaN", "nan"), np.nan),
     **dict.fromkeys(("Inf", "inf"), np.inf),
     "pi": np.pi,
     **LOGICALS,

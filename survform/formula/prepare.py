@@ -87,18 +87,8 @@ def read_sample(
         data, arguments = with_arguments(data, arguments)
     source = Source(data._meta if partitioned else data, accepts.name)
     source.warn_if_shifted()
-
-    def bound(spelt: Callable[[Any], Any]) -> Request:
-        named, others = ({k: spelt(v) for k, v in d.items()} for d in (arguments, sides or {}))
-        request = plan(spelt(formula), source, accepts, named, others)
-        request.optional, request.missing, request.timefix = optional, missing, timefix
-        request.bind(source)
-        return request
-
-    try:
-        request = bound(lambda text: text)
-    except SurvformError as error:
-        raise _with_spelling(error, bound, source) from None
+    rules = {"optional": optional, "missing": missing, "timefix": timefix}
+    request = plan(formula, source, accepts, arguments, sides or {}, bind=rules)
     if partitioned:
         return cast(Sample, read_partitions(request, data, accepts, split))
     reader = Reader(request, source, learning=True)
@@ -107,40 +97,64 @@ def read_sample(
     return with_whole_column(sample)
 
 
-def _with_spelling(
-    error: SurvformError, bound: Callable[[Callable[[Any], Any]], Request], source: Source
-) -> SurvformError:
-    """The error; or, if it came of how columns were named, one that shows the right spelling."""
-    mended = []
-
-    def spelt(text: Any) -> Any:
-        if not isinstance(text, str) or text in source or respelt(text, source.names) == text:
-            return text
-        mended.append(respelt(text, source.names))
-        return mended[-1]
-
-    remaining = ""
-    try:
-        with collected_warnings():
-            bound(spelt)
-    except SurvformError as other:
-        if str(other).split("\n")[0] == str(error).split("\n")[0]:
-            return error
-        remaining = f"\nBesides: {other}"
-    return SurvformError(
-        "Name a column by itself, with no frame$ before it, and in backticks if it has spaces or "
-        "signs. Write:" + "".join(f"\n    {text}" for text in mended) + remaining
-    )
-
-
 def plan(
     formula: str,
     source: Source,
     accepts: Accepts,
     arguments: Mapping[str, Any],
     sides: Mapping[str, str | None],
+    bind: Mapping[str, Any] | None = None,
 ) -> Request:
-    """Parse the formulas and the arguments, and refuse what the function does not take."""
+    """Parse the formulas and the arguments, and refuse what the function does not take.
+
+    With `bind`, further fields of the request, its names are looked up too. If it fails because
+    of how columns were named, the error shows the right spelling.
+    """
+
+    def attempt(spelt: Callable[[Any], Any]) -> Request:
+        # An argument that is just a column's name needs no backticks.
+        named = {
+            k: v if isinstance(v, str) and v in source else spelt(v) for k, v in arguments.items()
+        }
+        request = _plan(
+            spelt(formula), source, accepts, named, {k: spelt(v) for k, v in sides.items()}
+        )
+        if bind is not None:
+            request = replace(request, **bind)
+            request.bind(source)
+        return request
+
+    def mend(text: Any) -> Any:
+        if isinstance(text, str) and (new := respelt(text, source.names)) != text:
+            mended.append(new)
+            return new
+        return text
+
+    try:
+        return attempt(lambda text: text)
+    except SurvformError as error:
+        mended: list[str] = []
+        remaining = ""
+        try:
+            with collected_warnings():
+                attempt(mend)
+        except SurvformError as other:
+            if str(other).split("\n")[0] == str(error).split("\n")[0]:
+                raise error from error.__cause__
+            remaining = f"\nBesides: {other}"
+    raise SurvformError(
+        "Name a column by itself, with no frame$ before it, and in backticks if it has spaces or "
+        "signs. Write:" + "".join(f"\n    {text}" for text in mended) + remaining
+    )
+
+
+def _plan(
+    formula: str,
+    source: Source,
+    accepts: Accepts,
+    arguments: Mapping[str, Any],
+    sides: Mapping[str, str | None],
+) -> Request:
     spare = tuple(v for k, v in arguments.items() if isinstance(v, str) and k != "subset")
     response, side = parse(formula, source.names, spare)
     parsed = {MAIN: side}

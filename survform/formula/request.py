@@ -103,8 +103,9 @@ class Request:
             _warn_of_indexing(expression, self.design.memory.variables)
         outside = tuple(name for name in columns if name not in source)
         self.design = replace(self.design, columns=tuple(columns), outside=outside)
-        for side in self.design.sides.values():
-            self._check_removed(side, source, variables)
+        if self.response:
+            for side in self.design.sides.values():
+                self.check_removed(side, source)
 
     def _bind(self, expression: Expression, source: Source, variables: Scope) -> Iterator[str]:
         """Bind one expression's names, and give those that have a value for each row."""
@@ -135,11 +136,13 @@ class Request:
             ):
                 raise self._unknown(uses.dotted.get(name, name), source)
 
-    def _check_removed(self, side: Side, source: Source, variables: Scope) -> None:
+    def check_removed(self, side: Side, source: Source, known: Collection[str] = ()) -> None:
         """What follows a minus is never read, but a slip there would leave a term in the model."""
         trial = replace(self, design=replace(self.design, memory=Memory()), arrays={})
         for factor in (factor for term in side.removed for factor in term):
-            if not list(trial._bind(factor, source, variables)) and column_name(factor.node):
+            if factor.uses.names.keys() & known:
+                continue
+            if not list(trial._bind(factor, source, Scope())) and column_name(factor.node):
                 raise self._unknown(factor.label, source)
 
         def columns(term: Term) -> set[str]:
@@ -200,7 +203,8 @@ def _is_logical(name: str, expression: Expression) -> bool:
             places += node.comparators
         elif isinstance(node, ast.Call):
             places += [keyword.value for keyword in node.keywords]
-            places += node.args[called(node) != "c" :] if called(node) in ("c", "ifelse") else []
+            if called(node) in ("c", "ifelse", "scale"):
+                places += node.args[called(node) != "c" :]
     return all(node in places for node in ast.walk(expression.node) if column_name(node) == name)
 
 

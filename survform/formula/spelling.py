@@ -150,7 +150,7 @@ class Speller:
                 "np",
             ):
                 return self.alias(stem) + word[len(stem) :]
-        if follower == "(" and parts[0] in ("sf", "survform") and parts[-1] in OURS:
+        if follower == "(" and parts[-1] in (OURS if parts[0] in ("sf", "survform") else RESPONSES):
             return parts[-1]
         if word.isidentifier() and not re.fullmatch(r"\w+", word):  # as Python names a variable
             return self.alias(unicodedata.normalize("NFKC", word))

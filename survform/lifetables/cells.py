@@ -46,10 +46,12 @@ def read_rows(
         read_sample(formula, data, GROUPING)  # refuses it, as every function does
     source = Source(data._meta if is_dask(data) else data, ACCEPTS.name)
     named = {"weights": options["weights"]} if isinstance(options["weights"], str) else {}
-    design = plan(formula, source, ACCEPTS, named | columns, {}).design
+    request = plan(formula, source, ACCEPTS, named | columns, {})
+    design = request.design
     if uses_time(design):
         _check_time(design, source, n_times)
     if uses_time(design) or any(e.function in SMOOTHS for e in design.expressions):
+        request.check_removed(design.side, source, known=[TIME])
         formula = _grouping_formula(design, source)
     rows = prepare(formula, data, GROUPING, columns=columns, **options)
     if rows.design.whole_column:

@@ -54,6 +54,17 @@ def test_trimming_by_weights_subset_or_response_is_done_once():
     assert cox("age", data, subset="x < quantile(x, probs=.9, na.rm=T)").nobs == kept
 
 
+@pytest.mark.parametrize("gap", ["NaN", "NULL", "np.nan", "lacking"])
+def test_however_the_rows_are_made_missing(gap):
+    fit = cox(f"ifelse(age > quantile(age, .9), {gap}, age)", VETERAN.assign(lacking=np.nan))
+    assert fit.nobs == (VETERAN.age <= VETERAN.age.quantile(0.9)).sum()
+
+
+def test_as_many_quantiles_as_rows():
+    with pytest.warns(sf.SurvformWarning, match="1 row lies"):
+        assert len(sf.survsplit(SURV + "cut(age, quantile(age))", VETERAN[:5])) == 4
+
+
 def test_other_summaries_are_of_the_rows_in_use():
     fit = cox("ifelse(age > 60, NA, age) + I(karno - mean(karno))")
     assert_close(fit.model.exog[:, 1].mean(), 0)
@@ -141,6 +152,12 @@ def test_clusters_of_two_columns_are_their_combinations(model):
 def test_a_name_after_a_minus_is_checked(terms, advice):
     for function in (sf.coxph, sf.survreg, sf.survfit):
         assert advice in refusal(function, SURV + terms, SMALL)
+
+
+def test_a_minus_in_a_model_of_life_tables():
+    options = {"breaks": [0, 30, 60], "at": [30, 60]}
+    assert len(sf.gsk(SURV + "trt*t - trt:t - age", SMALL, **options).fit().params) == 3
+    assert "'age'" in refusal(sf.gsk, SURV + "trt + t - agee", SMALL, **options)
 
 
 def test_a_minus_that_takes_nothing_away():
@@ -232,6 +249,11 @@ def test_backticks_in_options_and_beside_other_faults():
     remedy = refusal(cox, "age", data, subset="my score > 30").splitlines()[1]
     assert cox("age", data, subset=remedy).nobs == (VETERAN.karno > 30).sum()
     assert re.search("(?s)`my score`.*Did you mean 'age'", refusal(cox, "my score + agee", data))
+    assert "`my score`" in refusal(sf.survreg, SURV + "age", data, ancillary="my score")
+    assert "`my score`" in refusal(
+        sf.cch, SURV + "my score", data, subcohort="trt == 1", cohort_size=999
+    )
+    assert "`my score`" in refusal(sf.gsk, SURV + "my score", data, breaks=[0, 50], at=50)
     assert "backticks" not in refusal(cox, "agee + `my score`", data, weights="my score")
 
 
