@@ -22,6 +22,7 @@ ORDER = [
     "lifetables",
     "sampling",
     "datasets",
+    "legacy",
 ]
 
 

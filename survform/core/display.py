@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import special
 
 from survform.core.errors import strict_keywords
+from survform.core.saving import Enveloped
 
 Section: TypeAlias = str | pd.DataFrame
 
@@ -24,7 +25,7 @@ def format_number(value: float) -> str:
     return f"{value:.0f}" if 1e4 <= abs(value) + 0.5 < 1e12 else f"{value:.4g}"
 
 
-class Displayed:
+class Displayed(Enveloped):
     """A result that prints, as text and as HTML, the sentences and tables of `_sections`."""
 
     def __init_subclass__(cls) -> None:

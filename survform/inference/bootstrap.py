@@ -10,6 +10,7 @@ import pandas as pd
 from survform.core.arrays import IntArray, expand
 from survform.core.errors import SurvformError, SurvformWarning, check_alpha, check_size, warn
 from survform.core.progress import progress
+from survform.core.saving import envelope
 from survform.formula.response import Counts
 from survform.formula.sample import Sample
 
@@ -37,6 +38,9 @@ class Bootstrap(NamedTuple):
         check_alpha(alpha)
         lower, upper = (self.results.quantile(q) for q in (alpha / 2, 1 - alpha / 2))
         return pd.DataFrame({"mean": self.mean, "se": self.std, "lower": lower, "upper": upper})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return envelope(self)
 
     def __repr__(self) -> str:
         return f"Bootstrap with {len(self.results)} replicates\n{self.summary_frame()}"

@@ -20,6 +20,7 @@ from survform.core.errors import (
 )
 from survform.core.linalg import inverse
 from survform.core.newton import Evaluation, Optimum, maximize
+from survform.core.saving import Enveloped
 from survform.formula.design import Accepts, Design
 from survform.formula.matrices import with_terms
 from survform.formula.omitted import Omitted
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
     from survform.inference.results import Results
 
 
-class LikelihoodModel(GenericLikelihoodModel):
+class LikelihoodModel(Enveloped, GenericLikelihoodModel):
     """What all models share: the fit, the variance, and statsmodels' interface.
 
     A subclass gives `_evaluate` and `_score_rows`. Both work in the model's own coordinates z,

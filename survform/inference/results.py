@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import numpy as np
 import pandas as pd
 
+from survform.core import saving
 from survform.core.arrays import FloatArray
 from survform.core.display import chi2_pvalue, normal_quantile, tabulate_tests
 from survform.core.errors import SurvformError, check_option, strict_keywords
 from survform.core.newton import Optimum
 from survform.core.progress import progress
 from survform.formula.partitioned import PartitionedSample
-from survform.inference import bootstrap, contrasts, hypotheses, prediction, saving, summary
+from survform.inference import bootstrap, contrasts, hypotheses, prediction, summary
 from survform.inference.estimates import Estimates
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ Limits = Literal["wald", "profile"]
 
 
 @strict_keywords
-class Results(Estimates):
+class Results(saving.Enveloped, Estimates):
     """A fitted model: statsmodels' members, and the tests and tables of a paper.
 
     Attributes
@@ -421,17 +422,15 @@ class Results(Estimates):
             raise SurvformError(f"The file holds a {type(fit).__name__}, not a survform fit.")
         return fit
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        fit = self
-        if isinstance(self.model._rows, PartitionedSample):  # the rows are elsewhere
-            fit = copy.copy(self)
-            fit.remove_data()
-        return saving.versioned(fit)
+    def _to_save(self) -> Self:
+        if not isinstance(self.model._rows, PartitionedSample):
+            return self
+        bare = copy.copy(self)  # the rows are elsewhere
+        bare.remove_data()
+        return bare
 
-    def __copy__(self) -> Self:
-        twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__)
-        return twin
+    def _irreplaceable(self, name: str) -> bool:
+        return self.model._removed and name != "_index"
 
     def __repr__(self) -> str:
         return self.summary().as_text()

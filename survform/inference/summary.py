@@ -16,6 +16,7 @@ from statsmodels.iolib.table import SimpleTable
 
 from survform.core.display import format_pvalue
 from survform.core.errors import listed
+from survform.core.saving import Enveloped, saved
 from survform.formula.sample import Sample
 
 if TYPE_CHECKING:
@@ -54,6 +55,7 @@ def _csv(rows: Cells) -> str:
     return out.getvalue().replace("\r\n", "\n")
 
 
+@saved
 class TextTable(SimpleTable):
     """statsmodels' table, but text stays text in HTML, LaTeX and CSV."""
 
@@ -82,7 +84,7 @@ class TextTable(SimpleTable):
         return _csv([[self.title]] * bool(self.title) + rows).removesuffix("\n")
 
 
-class Summary(summary.Summary):
+class Summary(Enveloped, summary.Summary):
     """A title and formula, facts in two columns, tables whose first row is their header, and notes."""
 
     def __init__(

@@ -1,5 +1,4 @@
 import html
-import io
 import pickle
 import subprocess
 import sys
@@ -11,7 +10,6 @@ import pytest
 from scipy import optimize, stats
 
 import survform as sf
-from survform.inference import saving
 from tests.reference import assert_close, read_data, stored
 
 R = stored("cox")
@@ -277,17 +275,6 @@ def test_remove_data_leaves_no_patient_rows(veteran):
 
     assert b"patient" not in saved(1)
     assert abs(len(saved(20)) - len(saved(1))) < 100
-
-
-def test_formats_are_versioned(fit, monkeypatch):
-    old = pickle.dumps(fit)
-    monkeypatch.setattr(saving, "MIGRATIONS", {saving.FORMAT: lambda fit: fit.params})
-    monkeypatch.setattr(saving, "FORMAT", saving.FORMAT + 1)
-    assert pickle.loads(old).equals(fit.params)
-    newer = pickle.dumps(fit)
-    monkeypatch.undo()
-    with pytest.raises(sf.SurvformError, match="Upgrade"):
-        sf.CoxPHResults.load(io.BytesIO(newer))
 
 
 def test_a_fit_that_cannot_be_saved_leaves_the_old_file(veteran, tmp_path):

@@ -1,8 +1,4 @@
-"""Fits that a release saved must open, whole, in every later one.
-
-`python -m tests.inference.test_saved` writes the files of the present format, if there are none.
-Files that have been released are never written again.
-"""
+"""The fits that release 0.1.0 saved must open, whole, in every later one."""
 
 import gzip
 import json
@@ -11,7 +7,6 @@ from pathlib import Path
 import pytest
 
 import survform as sf
-from survform.inference import saving
 from tests.reference import assert_close
 
 FOLDER = Path(__file__).with_name("saved")
@@ -64,19 +59,3 @@ def test_a_stored_fit_opens_and_answers_as_it_did(path):
     expected = json.loads((path.parent / "answers.json").read_text())[path.stem]
     assert_close(answers(fit, name, kind == "bare"), expected)
     assert fit.summary().as_text()
-
-
-def test_the_present_format_has_its_files():
-    assert len(list(FOLDER.glob(f"format-{saving.FORMAT}/*.gz"))) == 2 * len(MODELS)
-
-
-if __name__ == "__main__":
-    folder, numbers = FOLDER / f"format-{saving.FORMAT}", {}
-    folder.mkdir()
-    for name, model in MODELS.items():
-        fit = model().fit()
-        for kind in ("whole", "bare"):
-            with gzip.open(folder / f"{name}.{kind}.gz", "wb") as file:
-                fit.save(file, remove_data=kind == "bare")
-            numbers[f"{name}.{kind}"] = answers(fit, name, kind == "bare")
-    (folder / "answers.json").write_text(json.dumps(numbers))

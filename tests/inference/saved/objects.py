@@ -1,15 +1,13 @@
 """One of each kind of object that can be pickled, and the questions to put to it.
 
-`python -m tests.inference.saved.objects FILE [PATTERN]` writes them and their answers to a .tar.xz.
-Those of format 1 were written so, with the survform of commit 2658c26 on the path, once with the
-versions of .ci/oldest.txt and once with pandas 3 and the pattern "[^.]*$|cox[.]".
+The archives of format 1 were made by `write`, with the survform of commit 2658c26 on the path, once with the
+versions of .ci/oldest.txt and once, for some of the objects, with pandas 3.
 """
 
 import io
 import json
 import pickle
 import re
-import sys
 import tarfile
 import warnings
 from contextlib import suppress
@@ -17,6 +15,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+import patsy
 
 import survform as sf
 from tests.inference.saved.users import Exponential, Lomax, decades  # noqa: F401
@@ -36,6 +35,8 @@ PATH = {"who": [1, 1, 2], "start": [0, 2, 0], "years": [2, 9, 9], "ulcer": ["no"
 DEATH, TIMES, AT = "Surv(years, dead) ~ ", [1.5, 4], {"ulcer": ["no", "yes"]}
 RATES = sf.RateTable({"age": [0, 60], "rate": [0.01, 0.04]}, clocks=["age"])
 POPULATION = {"rates": RATES, "rmap": {"age": "age"}}
+ULCERATED = pd.Series(["yes"]).array
+SUM = patsy.Sum()
 GROUPED = "Grouped(start, end, at_risk, died, withdrawn) ~ 1"
 KIDNEY = sf.datasets.load("kidney_cancer")
 
@@ -47,6 +48,9 @@ MODELS = {
     "cox-start": lambda: sf.coxph("Surv(start, years, dead) ~ ulcer", DATA.assign(start=DATA.years / 9)),
     "cox-marginal": lambda: sf.coxph("Surv(ceiling(years), dead) ~ ulcer", DATA, ties="marginal"),
     "cox-firth": lambda: sf.coxph(DEATH + "ulcer + np.sqrt(decades(age))", DATA, firth=True),
+    "cox-terms": lambda: sf.coxph(DEATH + "C(ulcer, Sum) + bs(age, df=3) + ns(thick, 2) + poly(year, 1) + cut(id % 5, [-1, 2, 9])", DATA),
+    "cox-pandas": lambda: sf.coxph(DEATH + "ulcer.isin(ULCERATED)", DATA.set_axis(pd.date_range("2020", periods=len(DATA), tz="Europe/Oslo"))),
+    "cox-contrast": lambda: sf.coxph(DEATH + "C(ulcer, SUM)", DATA),
     "cox-arrays": lambda: sf.CoxPH(DATA[["years", "dead"]], DATA[["age"]]),
     "frailty": lambda: sf.coxph(DEATH + "ulcer + frailty(family, theta=0.2)", DATA),
     "frailty-gaussian": lambda: sf.coxph(DEATH + "ulcer + frailty(family, dist='gaussian')", DATA),
@@ -70,6 +74,7 @@ MODELS = {
     "clogit-firth": lambda: sf.clogit("dead ~ ulcer + strata(family)", DATA, firth=True),
     "cch": lambda: sf.cch(DEATH + "ulcer", DATA, subcohort="id % 3 > 0", cohort_size=len(DATA)),
     "gsk": lambda: sf.gsk(DEATH + "ulcer", DATA, breaks=[0, 3, 6], at=6),
+    "gsk-arrays": lambda: sf.GSK([0.1, 0.5, 0.7], [[1, 0], [1, 1], [1, 2]], cov=[0.1, 0.2, 0.1]),
     "gsk-table": lambda: sf.GSK.from_table([[61, 28, 7], [68, 23, 13], [58, 40, 12]], {"Intercept": [1, 1, 1], "dose": [0, 1, 2]}, response=["log", [[1, 0, -1]]]),
 }
 ESTIMATES = {
@@ -128,6 +133,11 @@ QUESTIONS = [
 
 def objects():
     """Each object, by name."""
+    with warnings.catch_warnings(action="ignore", category=sf.SurvformWarning):
+        return _made()
+
+
+def _made():
     found = {name: make() for name, make in ESTIMATES.items()}
     for name, make in MODELS.items():
         fit, bare = make().fit(), make().fit()
@@ -195,7 +205,3 @@ def read(path):
     with tarfile.open(path) as archive:
         files = {member.name: archive.extractfile(member).read() for member in archive}
     return files, json.loads(files.pop("answers.json"))
-
-
-if __name__ == "__main__":
-    write(*sys.argv[1:])

@@ -1,0 +1,1 @@
+"""The migrations, and what is left of the classes that saved files hold and the package has lost."""
