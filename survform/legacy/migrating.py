@@ -34,7 +34,7 @@ def migration(
 
 
 def _migrating(kind: type) -> Callable[[Any, Fields], None]:
-    own = getattr(kind, "__setstate__", lambda thing, fields: vars(thing).update(fields))
+    own = getattr(kind, "__setstate__", lambda thing, fields: thing.__dict__.update(fields))
     own = getattr(own, "own", own)  # not that of a base class, which would migrate again
 
     def set_state(thing: Any, fields: Fields) -> None:

@@ -21,8 +21,8 @@ STORED = [
 
 @pytest.mark.parametrize(("path", "name"), STORED)
 def test_a_stored_object_opens_and_answers_as_it_did(path, name):
-    if path.match("format-1/pandas-3*") and pd.__version__ < "3":
-        pytest.skip("format 1 holds the internals of pandas, which an older pandas cannot read")
+    if (path.match("format-1/pandas-3*") or name == "anova") and pd.__version__ < "3":
+        pytest.skip("this is pandas' own pickle, which an older pandas cannot read")
     files, answers = objects.read(path)
     thing = pickle.loads(files[name])
     with warnings.catch_warnings(action="ignore", category=sf.SurvformWarning):
