@@ -141,6 +141,7 @@ def test_check_ph_does_not_depend_on_units():
     assert_close(fitted(data=data).check_ph("identity").table, fitted().check_ph("identity").table)
 
 
+@pytest.mark.filterwarnings("ignore:The term .* is made of the response")
 def test_what_cannot_be_tested_has_no_degrees_of_freedom():
     table = fitted("age + karno:tcut(0, [0, 90, 999])").check_ph(lambda t: t > 90).table
     assert table["df"].tolist() == [1, 0, 1]

@@ -186,6 +186,7 @@ def test_the_robust_error_is_the_jackknife_s_under_heavy_ties(ties):
 
 
 @both
+@pytest.mark.filterwarnings("ignore:The term .* is made of the response")
 def test_separation_is_reported(ties):
     data = cohort(2, 60).assign(event=lambda d: d.event & (d.z == 0))
     with pytest.warns(sf.SurvformWarning, match="coefficient of z is infinite"):

@@ -36,6 +36,7 @@ def penalized(data, ties, formula=FULL):
     return objective
 
 
+@pytest.mark.filterwarnings("ignore:The term .* is made of the response")
 def test_closed_forms():
     # Matched pairs, 7 discordant one way and none the other: Firth adds a half to each count.
     pairs = pd.DataFrame({"pair": np.arange(14) // 2, "time": 1, "x": [1, 0] * 7})

@@ -198,6 +198,7 @@ def test_centring_inside_tt_is_by_the_mean_of_all_rows():
         ("x + tt(x / (t - exit + 1))", "infinite or undefined at time"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The term .* is made of the response")
 def test_refusals(terms, message):
     with pytest.raises(sf.SurvformError, match=message):
         sf.coxph(f"Surv(exit, event) ~ {terms}", cohort(1).sort_values("exit")).fit()

@@ -260,6 +260,7 @@ def test_a_group_censored_before_the_first_death_and_an_empty_one():
     assert result.rate_ratios("IA")["ratio"].isna().tolist() == [True, False, False, False]
 
 
+@pytest.mark.filterwarnings("ignore:The weights are whole numbers")
 def test_a_tiny_group_beside_huge_ones_adds_one_degree_of_freedom():
     data = made.cohort(6, 300).assign(w=10.0**9)
     data.loc[999] = data.loc[5]

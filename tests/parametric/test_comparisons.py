@@ -129,6 +129,7 @@ def test_the_gap_is_kolmogorovs_and_allows_for_who_is_at_risk():
     assert sf.compare(fit)["km_gap"].iloc[0] < 0.01
 
 
+@pytest.mark.filterwarnings("ignore:The term .* is made of the response")
 def test_coxs_f_test():
     data = pd.DataFrame(
         {"t": [2, 5, 9, 11, 14, 1, 3, 4], "e": [1, 1, 1, 0, 1, 1, 1, 1], "g": list("aaaaabbb")}

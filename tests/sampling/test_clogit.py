@@ -267,6 +267,7 @@ def test_a_saved_fit_holds_no_rows(options):
         (MODEL, {"at_risk": "age", "time": "age", "weights": "induced + 1"}, "weights="),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The term .* is made of the response")
 def test_refusals(formula, options, message):
     with pytest.raises(sf.SurvformError, match=message):
         sf.clogit(formula, INFERT, **options)
