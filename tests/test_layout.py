@@ -16,6 +16,7 @@ ORDER = [
     "formula",
     "inference",
     "curves",
+    "prediction",
     "cox",
     "parametric",
     "rates",

@@ -1,5 +1,7 @@
 """Rank, inverses and quadratic forms of covariance matrices, whatever the units of their rows."""
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -64,6 +66,6 @@ def quadratic_form(vector: FloatArray, cov: FloatArray) -> tuple[float, int]:
     return float(vector[keep] @ inverse(cov[np.ix_(keep, keep)]) @ vector[keep]), int(keep.sum())
 
 
-def row_variances(gradient: FloatArray, cov: FloatArray) -> FloatArray:
-    """The delta method: g' V g for each row g of the gradient."""
-    return np.maximum(((gradient @ cov) * gradient).sum(axis=-1), 0)
+def row_variances(gradient: FloatArray, cov: FloatArray, plus: Any = 0.0) -> FloatArray:
+    """The delta method: g' V g for each row g of the gradient, `plus` an independent part."""
+    return np.maximum(((gradient @ cov) * gradient).sum(axis=-1) + plus, 0)

@@ -11,7 +11,6 @@ from survform.core.arrays import BoolArray, FloatArray, IntArray, sum_by
 from survform.core.display import Displayed, Section
 from survform.core.errors import SurvformError, check_size
 from survform.core.risksets import Scatter
-from survform.cox.baseline import rounded_up
 from survform.cox.factors import cuts, expected_by_time, linear_predictor, require_terms
 from survform.cox.likelihood import State
 from survform.curves.counts import Counts
@@ -23,6 +22,7 @@ from survform.curves.runs import quotient
 from survform.formula.groups import Groups
 from survform.formula.sample import Sample
 from survform.plots.base import drawn
+from survform.prediction.paths import rounded_up
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -92,7 +92,8 @@ def calibration(
     sample.in_memory("calibration()")
     require_terms(fit, "calibration()")
     state, model = fit.model._likelihood.at(fit._z), fit.model._likelihood
-    given = fit._start_time(start_time)
+    starts = fit._starts(start_time, 1)
+    given = None if starts is None else float(fit._hazard(False).starts(starts)[0])
     start = float(sample.times.start.min()) if given is None else given
     reached, counted = (rounded_up(t) >= start for t in (sample.times.exit, model.sets.times.time))
     sample = sample if reached.all() else sample.take(reached)
@@ -112,7 +113,7 @@ def calibration(
         "start": min(start, float(sample.times.exit.min())),
         "notes": [] if given is None else [f"Conditional on reaching time {start:g}."],
         "alpha": alpha,
-        "time_label": time_label(sample),
+        "time_label": time_label(sample.design),
     }
     common["notes"] += weight_notes(sample)
     observed = Curves(

@@ -185,7 +185,7 @@ def assess(fit: "CoxPHResults", form: Any, nsim: int, seed: Any) -> Assessment:
         Process(axis.values[at], path[at], simulated)
         for axis, path, at, simulated in zip(axes, observed, shown, kept, strict=True)
     ]
-    return Assessment(table, int(nsim), drawn, time_label(sample))
+    return Assessment(table, int(nsim), drawn, time_label(sample.design))
 
 
 def _peaks(paths: Iterable[FloatArray], n_forms: int) -> FloatArray:

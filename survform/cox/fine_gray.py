@@ -7,10 +7,9 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
-from survform.core.arrays import FloatArray
+from survform.core.arrays import FloatArray, IntArray
 from survform.core.errors import SurvformError, check_option, collected_warnings, warn
 from survform.core.newton import Evaluation
-from survform.cox.baseline import Baseline
 from survform.cox.fine_gray_results import FineGrayResults
 from survform.cox.likelihood import PartialLikelihood
 from survform.cox.setup import estimable, partial_likelihood
@@ -22,6 +21,8 @@ from survform.formula.prepare import complete, read_sample
 from survform.formula.sample import Sample
 from survform.inference.bootstrap import resample
 from survform.inference.model import LikelihoodModel
+from survform.inference.variance import Influence, Variance
+from survform.prediction.baseline import Baseline, membership
 
 Method = Literal["geskus", "fine-gray"]
 
@@ -188,11 +189,11 @@ class FineGray(LikelihoodModel):
             rows += follow_up.censoring_scores(likelihood.at(z)) * follow_up.weights[:, None]
         return rows
 
-    def _meat(self, z: FloatArray) -> FloatArray:
-        if not self._counted:
-            return super()._meat(z)
-        root = np.sqrt(self._sample.weights)[:, None]  # type: ignore[arg-type]
-        return self._sample.unit_products(lambda _: self._score_rows(z) / root)
+    def _variance(self, counts: bool = False) -> Variance:
+        return super()._variance(self._counted)
+
+    def _hazard_influence(self, beta: FloatArray, groups: IntArray) -> Influence:
+        return lambda _: self._likelihood.at(beta).hazard_influence(membership(groups))
 
     def _resample(self, rng: np.random.Generator) -> Sample:
         return resample(self._sample, rng, weights_are_counts=self._counted)
@@ -200,13 +201,8 @@ class FineGray(LikelihoodModel):
     def _baseline(self, beta: FloatArray) -> Baseline:
         likelihood, means = self._centred
         state = likelihood.at(beta)
-        baseline = Baseline.of(likelihood.sets.times, state.steps, means, state.shift)
+        baseline = state.steps.baseline(likelihood.sets.times, means, state.shift)
         sample = self._sample
-        if sample.weights is not None and not self._counted:
-            # An event of sampling weight w adds w^2 to the variance of its step, and not w.
-            dying, weights = likelihood.sets.dying, sample.weights
-            inflation = dying(weights**2) / dying(weights)
-            baseline = replace(baseline, variance=baseline.variance * inflation)
         observed = replace(sample.times, exit=FollowUp.of(sample).exit)
         return baseline.followed(replace(sample, response=observed))
 

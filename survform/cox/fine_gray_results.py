@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from survform.core.display import Displayed, Section, normal_quantile
 from survform.core.errors import SurvformError, check_option
 from survform.cox.absolute_risk import AbsoluteRiskResults
-from survform.cox.paths import Paths
 from survform.cox.residuals import residuals
 from survform.cox.unchecked import WithoutCoxChecks
 from survform.curves.drawing import MOST_SHADED, from_start
@@ -20,6 +19,8 @@ from survform.curves.steps import as_times, each_with
 from survform.formula.groups import with_levels
 from survform.inference.prediction import Prediction
 from survform.plots.curves import draw_curves
+from survform.prediction.individual import cumhaz
+from survform.prediction.results import Query
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -112,20 +113,10 @@ class FineGrayResults(WithoutCoxChecks, AbsoluteRiskResults):
 
     model: "FineGray"
     _kind = "a finegray() fit"
+    _own_quantities = ("incidence",)
 
-    def _prediction(self, newdata: Any, which: str, times: Any, errors: bool) -> Prediction:
-        check_option("which", which, ("linear", "risk", "incidence", "survival", "cumhaz"))
-        if which != "incidence":
-            return super()._prediction(newdata, which, times, errors)
-        if times is None:
-            raise SurvformError(
-                'which="incidence" needs times=, such as times=[365, 730]. cuminc(newdata) gives '
-                "whole curves."
-            )
-        found = super()._prediction(newdata, "cumhaz", times, errors)
-        se = None if found._errors is None else found._errors * np.exp(-found._values)
-        incidence = 0 - np.expm1(-found._values)
-        return Prediction(incidence, se, found._index, found._columns, "probability")
+    def _own_prediction(self, query: Query) -> Prediction:
+        return self._evaluated(cumhaz, self._hazard(query.errors), query)._as_survival(failure=True)
 
     def cuminc(
         self, newdata: Any = None, *, conf_type: ConfType = "log", alpha: float = 0.05
@@ -171,16 +162,14 @@ class FineGrayResults(WithoutCoxChecks, AbsoluteRiskResults):
         check_option("kind", kind, get_args(Kind))
         return residuals(self, kind, weighted)  # type: ignore[arg-type]
 
-    def _start_time(self, start_time: float | None) -> None:
+    def _starts(self, start_time: Any, size: int) -> None:
         if start_time is not None:
             raise SurvformError(
                 "start_time= is not available for a finegray() fit, whose risk sets keep those who "
                 "had a competing event. Fit the subjects who reach that time instead."
             )
 
-    def _described(
-        self, name: str, paths: Paths, start: float | None, *notes: str
-    ) -> dict[str, Any]:
+    def _curve_text(self) -> dict[str, Any]:
         meaning = f"1 - cumulative incidence of cause {self.model.cause}"
         note = f"Survival here is {meaning}: it counts those who had another cause as survivors."
-        return super()._described(name, paths, start, note, *notes) | {"label": meaning}
+        return {"notes": [note], "label": meaning}

@@ -23,6 +23,7 @@ from survform.formula.matrices import leave_out
 from survform.formula.prepare import prepare
 from survform.formula.sample import Sample
 from survform.inference.model import LikelihoodModel
+from survform.inference.variance import Variance
 
 # R keeps only the diagonal of the effects' information when there are more clusters than this.
 FEW_CLUSTERS = 5
@@ -172,6 +173,10 @@ class SharedFrailty(LikelihoodModel):
             "A frailty() model has no score for single rows, nor a robust variance: the rows of a "
             "cluster are dependent. Use cluster() in place of frailty(), or bootstrap()."
         )
+
+    def _variance(self, counts: bool = False) -> Variance:
+        assert self._sample.frailty is not None
+        return Variance(self._sample.frailty.codes)
 
     def fit(
         self,

@@ -206,3 +206,13 @@ class Curvature:
         own = 1 / self._diagonal if self._dense is None else np.diag(np.linalg.inv(self._dense))
         cov = np.nan_to_num(inverse(self.profile[np.ix_(estimated, estimated)]))
         return own + row_variances(self._response[:, estimated], cov)
+
+    def covariance_with(self, loadings: FloatArray) -> FloatArray:
+        """The covariance of beta and of the effects times `loadings`, from the whole information."""
+        whole = replace(self, sparse=False)
+        solved = np.column_stack([whole._solve(whole._times_one, c, 1e-8) for c in loadings.T])
+        # An error in beta moves the effects by minus their response to it.
+        slopes = np.vstack([np.eye(len(self.of_beta)), -solved.T @ whole.cross])
+        cov = slopes @ np.nan_to_num(inverse(whole.profile)) @ slopes.T
+        cov[len(self.of_beta) :, len(self.of_beta) :] += loadings.T @ solved
+        return cov

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, NoReturn
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -12,18 +12,16 @@ from survform.core.arrays import FloatArray
 from survform.core.display import ChiSquareTest, chi2_pvalue, format_number, normal_quantile
 from survform.core.errors import SurvformError, check_option
 from survform.core.newton import Optimum
-from survform.cox.absolute_risk import AbsoluteRiskResults, Method
-from survform.cox.baseline import Baseline
+from survform.cox.absolute_risk import AbsoluteRiskResults
 from survform.cox.frailty_likelihood import GREATEST_VARIANCE, FrailtyOptimum
 from survform.cox.likelihood import State
-from survform.cox.paths import Paths
 from survform.cox.residuals import from_expected
 from survform.cox.unchecked import WithoutCoxChecks
-from survform.curves.limits import ConfType
-from survform.curves.results import Curves
-from survform.curves.uncertainty import CurveErrors
 from survform.inference.prediction import Prediction
 from survform.inference.residuals import is_weighted, with_weights
+from survform.prediction.baseline import FEWEST_GROUPS, Baseline, Dependence, membership
+from survform.prediction.individual import cumhaz
+from survform.prediction.results import Query, refuse_start
 
 if TYPE_CHECKING:
     from survform.cox.frailty import SharedFrailty
@@ -43,7 +41,7 @@ class SharedFrailtyResults(WithoutCoxChecks, AbsoluteRiskResults):
     """A fitted frailty model. Its hazard ratios compare rows of the same cluster.
 
     Its predictions are for a frailty of 1, but for `predict(which="marginal")`, which is the mean
-    survival over all frailties. Those of absolute risk have no standard errors.
+    survival over all frailties.
 
     Attributes
     ----------
@@ -61,6 +59,7 @@ class SharedFrailtyResults(WithoutCoxChecks, AbsoluteRiskResults):
 
     model: "SharedFrailty"
     _kind = "a frailty() fit"
+    _own_quantities = ("marginal",)
 
     def __init__(self, model: "SharedFrailty", optimum: Optimum) -> None:
         assert isinstance(optimum, FrailtyOptimum)
@@ -200,59 +199,52 @@ class SharedFrailtyResults(WithoutCoxChecks, AbsoluteRiskResults):
 
     @cached_property
     def _baseline(self) -> Baseline:
-        """Its error would need the covariance of all the effects, so it is given none."""
         state, model = self._state, self.model
-        steps = Baseline.of(
-            state.likelihood.sets.times, state.steps, model._centred[1], state.shift
-        )
-        return replace(steps, variance=steps.variance * np.nan).followed(model._sample)
+        steps = state.steps.baseline(state.likelihood.sets.times, model._centred[1], state.shift)
+        return steps.followed(model._sample)
 
-    def _prediction(self, newdata: Any, which: str, times: Any, errors: bool) -> Prediction:
-        check_option("which", which, ("linear", "risk", "survival", "cumhaz", "marginal"))
-        if which in ("linear", "risk"):
-            return super()._prediction(newdata, which, times, errors)
-        if errors:
+    @cached_property
+    def _dependence(self) -> Dependence | None:
+        """The steps share the errors of the effects, and those of their variance."""
+        if not self._theta:
+            return None
+        problem, state, baseline = self.model._problem, self._state, self._baseline
+        groups = baseline.grouped(len(state.risk), most=FEWEST_GROUPS)
+        sums, likelihood = membership(groups), state.likelihood
+        # A cluster's effect raises S0 by its rows' weighted risk, and so lowers each step.
+        exposure = likelihood.sets.accumulate(sums * baseline.variance[:, None], baseline.hazard)
+        loadings = -problem.clusters.sum(exposure * likelihood.weighted(state.risk)[:, None])
+        assert self._effects is not None
+        curvature: Any = problem.evaluate(np.append(self._z, self._effects[0]), self._theta)[2]
+        slope = self._moved_by_variance(sums)
+        cov = curvature.covariance_with(loadings) + np.outer(slope, slope)
+        return Dependence(baseline.variance, groups, cov)
+
+    def _moved_by_variance(self, sums: FloatArray) -> FloatArray:
+        """What one standard error of the frailty variance does to beta and to the steps' sums."""
+        problem, step = self.model._problem, self._theta / 10
+        if self.model._term.theta is not None or not self.converged or step < 1e-4:
+            return np.zeros(len(self._z) + sums.shape[1])
+        low, high = (problem.solve(self._z, self._theta + h) for h in (-step, step))
+        steps = [problem.state(at.beta, at.effects).steps.hazard for at in (low, high)]
+        beta = high.beta - low.beta
+        change = np.append(beta, (steps[1] - steps[0] + self._baseline.hazard_mean @ beta) @ sums)
+        fall = 2 * self.llf - low.loglike - high.loglike  # the information, times step^2
+        return change / (2 * np.sqrt(fall)) if fall > 0 else 0 * change
+
+    def _own_prediction(self, query: Query) -> Prediction:
+        refuse_start(query)
+        if query.errors:
             raise SurvformError(
-                f'get_prediction(which="{which}") is not available for {self._kind}, whose baseline '
-                "has no standard error. predict() gives the estimates."
+                'get_prediction(which="marginal") is not available. predict() gives the estimates, '
+                "and a fit with cluster() in place of frailty() has confidence intervals."
             )
-        if which != "marginal":
-            return super()._prediction(newdata, which, times, errors)
-        if times is None:
-            raise SurvformError('which="marginal" needs times=, such as times=[365, 730].')
-        found, theta = super()._prediction(newdata, "cumhaz", times, errors), self._theta
-        cumhaz, law = found._values, self.model._term.law
-        return replace(found, _values=law.survival(cumhaz, theta) if theta else np.exp(-cumhaz))
+        found, theta = self._evaluated(cumhaz, self._hazard(False), query), self._theta
+        value, law = found._values, self.model._term.law
+        return replace(found, _values=law.survival(value, theta) if theta else np.exp(-value))
 
-    def survfit(
-        self,
-        newdata: Any = None,
-        *,
-        id: str | None = None,
-        method: Method = "breslow",
-        start_time: float | None = None,
-        conf_type: ConfType = "log",
-        alpha: float = 0.05,
-    ) -> Curves:
-        """As for a Cox fit, but for a frailty of 1, and with NaN for the errors and limits."""
-        curves = super().survfit(
-            newdata, id=id, method=method, start_time=start_time, conf_type=conf_type, alpha=alpha
-        )
-        curves._errors = CurveErrors()
-        return curves
-
-    def standardize(self, *args: Any, **options: Any) -> NoReturn:
-        """Refused: the mean curve would have no limits."""
-        self._refuse(
-            "standardize",
-            'Use cluster() in place of frailty(), or take the mean of predict(which="marginal").',
-        )
-
-    def _described(
-        self, name: str, paths: Paths, start: float | None, *notes: str
-    ) -> dict[str, Any]:
-        note = "For a frailty of 1. The curves of a frailty model have no errors or limits."
-        return super()._described(name, paths, start, note, *notes)
+    def _curve_text(self) -> dict[str, Any]:
+        return {"notes": ["For a frailty of 1."]}
 
     def _summary_tests(self) -> pd.DataFrame:
         tests = super()._summary_tests()

@@ -15,6 +15,7 @@ import numpy as np
 from survform.core.arrays import BoolArray, FloatArray, IntArray, expand, row_blocks, weighted_gram
 from survform.core.newton import Evaluation, OutOfRange, total
 from survform.core.risksets import EventTimes, RiskSets, Scatter
+from survform.prediction.baseline import Baseline
 
 # Risk scores are rescaled only when their logs pass this, and then kept below exp(LOG_CEILING).
 LOG_RANGE, LOG_CEILING = 100.0, 300.0
@@ -135,6 +136,17 @@ class Steps:
     def hazard_variance(self) -> FloatArray:
         """The variance of each hazard step, were beta known."""
         return self._uu / self.s0 / self.s0
+
+    @property
+    def relief_variance(self) -> FloatArray:
+        """The part of `hazard_variance` that a row with its event there has no share in."""
+        spared = np.zeros(len(self.s0))
+        spared[self.tied] = self._fuu / self.s0[self.tied] ** 2
+        return spared
+
+    def baseline(self, times: EventTimes, means: FloatArray, shift: FloatArray) -> Baseline:
+        """The steps as the baseline of rows from whose X these means were taken."""
+        return Baseline(times, self.hazard, self.hazard_variance, self.hazard_mean, means, shift)
 
     def outer(self, factor: FloatArray | None = None) -> FloatArray:
         """The sum over events of mean x mean', each time multiplied by its `factor`."""
@@ -355,6 +367,23 @@ class State:
             block += x[rows] * martingale[rows, None]
             block -= event_mean.take(own[rows], axis=0)
         return residuals
+
+    def hazard_influence(self, sums: FloatArray) -> FloatArray:
+        """Each row's influence, with beta held fixed, on steps @ `sums`; shape (n, sums).
+
+        A step is events / S0. So an event adds its weight over S0, and a row at risk takes away
+        its weighted risk times events / S0^2, which is the step's variance.
+        """
+        model, steps = self.likelihood, self.steps
+        sets, dying = model.sets, np.flatnonzero(model.sets.event)
+        influence = sets.accumulate(sums * -steps.hazard_variance[:, None], steps.hazard)
+        influence *= self.risk[:, None]
+        when = sets.stop[dying] - 1
+        own = (steps.hazard / steps.events)[when] + self.risk[dying] * steps.relief_variance[when]
+        influence[dying] += own[:, None] * sums[when]
+        if model.weights is not None:
+            influence *= model.weights[:, None]
+        return influence
 
 
 def less_denominators(rows: Evaluation, steps: Steps) -> Evaluation:

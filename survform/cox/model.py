@@ -5,10 +5,9 @@ from typing import Any, Literal, Self, cast, get_args
 
 import numpy as np
 
-from survform.core.arrays import BoolArray, FloatArray
+from survform.core.arrays import BoolArray, FloatArray, IntArray
 from survform.core.errors import SurvformError, called_function, check_option, listed
 from survform.core.newton import Evaluation, Optimum
-from survform.cox.baseline import Baseline
 from survform.cox.frailty import SharedFrailty
 from survform.cox.frailty_laws import term_options
 from survform.cox.likelihood import PartialLikelihood
@@ -25,6 +24,8 @@ from survform.formula.prepare import prepare
 from survform.formula.sample import Sample
 from survform.inference.firth import Firth, PenalizedResults
 from survform.inference.model import LikelihoodModel
+from survform.inference.variance import Influence
+from survform.prediction.baseline import Baseline, membership
 
 
 class FirthCoxPHResults(PenalizedResults, CoxPHResults):
@@ -250,8 +251,8 @@ class CoxPH(LikelihoodModel):
     def _search(self, start: FloatArray, **options: Any) -> Optimum:
         return (self._penalized.search if self.firth else super()._search)(start, **options)
 
-    def _meat(self, z: FloatArray) -> FloatArray:
-        return self._remote.meat(z) if self._remote else super()._meat(z)
+    def _scores(self, z: FloatArray) -> Influence:
+        return self._remote.scores(z) if self._remote else super()._scores(z)
 
     def _score_rows(self, z: FloatArray) -> FloatArray:
         return self._objective.score_rows(z)
@@ -266,7 +267,15 @@ class CoxPH(LikelihoodModel):
         if self._timed:
             return self._timed.baseline(beta, means)
         state = likelihood.at(beta)
-        return Baseline.of(likelihood.sets.times, state.steps, means, state.shift)
+        return state.steps.baseline(likelihood.sets.times, means, state.shift)
+
+    def _hazard_influence(self, beta: FloatArray, groups: IntArray) -> Influence:
+        """Each row's influence, with beta held fixed, on the sum of each group of steps."""
+        if self._remote:
+            return self._remote.hazard_influence(beta, groups)
+        if timed := self._timed:
+            return lambda _: timed.hazard_influence(beta, membership(groups))
+        return lambda _: self._likelihood.at(beta).hazard_influence(membership(groups))
 
     def _comparable(self) -> dict[str, Any]:
         strata = sorted(expression.label for expression in self._design.role("strata"))

@@ -6,18 +6,17 @@ hazard steps back and sums the score and the information.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from survform.core.arrays import BoolArray, FloatArray, sum_by
+from survform.core.arrays import BoolArray, FloatArray, IntArray, sum_by
 from survform.core.errors import SurvformError
 from survform.core.newton import Evaluation, maximize
 from survform.core.partitions import add
 from survform.core.risksets import EventTimes
 from survform.cox import setup
-from survform.cox.baseline import Baseline
 from survform.cox.likelihood import (
     PartialLikelihood,
     State,
@@ -29,6 +28,8 @@ from survform.cox.likelihood import (
 from survform.formula.partitioned import PartitionedSample
 from survform.formula.sample import Sample
 from survform.formula.survey import too_many_times
+from survform.inference.variance import Influence
+from survform.prediction.baseline import Baseline, membership
 
 MAX_CELLS = 20_000_000  # event times x (columns + 2): what one partition sends in a pass
 LOG_WALL = 600.0  # a risk set whose log is beyond this is about to overflow
@@ -145,17 +146,20 @@ class PartitionedLikelihood:
     def _null(self) -> Evaluation:
         return self._remembered(np.zeros(len(self.sample.design.coding.columns)))
 
-    def meat(self, beta: FloatArray) -> FloatArray:
-        """The middle of the sandwich."""
-        return self.sample.unit_products(
-            self.layout.score_rows, beta, self.steps(beta), width=len(beta)
-        )
+    def scores(self, beta: FloatArray) -> Influence:
+        """The weighted score residual of each row of a partition."""
+        return partial(self.layout.score_rows, beta=beta, steps=self.steps(beta))
+
+    def hazard_influence(self, beta: FloatArray, groups: IntArray) -> Influence:
+        """Each row's influence on the sums of the baseline's steps in these groups."""
+        layout, steps = self.layout, self.steps(beta)
+        return lambda sample: layout.state(sample, beta, steps).hazard_influence(membership(groups))
 
     def baseline(self, beta: FloatArray) -> Baseline:
         """The hazard steps at these coefficients."""
         layout = self.layout
         means = np.zeros((len(layout.shift), len(beta))) if layout.means is None else layout.means
-        return Baseline.of(layout.times, self.steps(beta), means, layout.shift)
+        return self.steps(beta).baseline(layout.times, means, layout.shift)
 
     def pilot_estimate(self) -> FloatArray | None:
         """Coefficients from one partition, if it has many events and full rank, and they suit all."""

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from survform.core.arrays import sum_by
-from survform.cox.baseline import Baseline
 from survform.cox.likelihood import State
+from survform.prediction.baseline import Baseline
 
 
 def product_limit(baseline: Baseline, state: State) -> Baseline:

@@ -21,6 +21,7 @@ from survform.cox.likelihood import State
 from survform.cox.proportional_results import PHCheck, Scaled
 from survform.curves.reading import time_label
 from survform.formula.sample import Sample
+from survform.inference.variance import Variance
 
 if TYPE_CHECKING:
     from survform.cox.results import CoxPHResults
@@ -67,7 +68,7 @@ def check_ph(
         Scaled(fit.params, time, g[at], weights, residuals, variance),
         by_column["pvalue"],
         bool(robust),
-        time_label(sample),
+        time_label(sample.design),
     )
 
 
@@ -85,7 +86,7 @@ class _Tests:
         self.telling = np.diag(self.cov) > 1e-9 * np.diag(fit._information) * np.mean(g * g)
         self.telling &= ~fit._infinite
         self.reference = np.diag(own)
-        self.meat = _meat(fit.model._sample, state, g, slope) if robust else self.cov
+        self.meat = _score_variance(fit.model._sample, state, g, slope) if robust else self.cov
 
     def of(self, columns: list[int]) -> tuple[float, int]:
         """The statistic for some columns, and its degrees of freedom."""
@@ -102,14 +103,14 @@ def _information(state: State, factor: FloatArray) -> FloatArray:
     )
 
 
-def _meat(sample: Sample, state: State, g: FloatArray, slope: FloatArray) -> FloatArray:
+def _score_variance(sample: Sample, state: State, g: FloatArray, slope: FloatArray) -> FloatArray:
     """The variance of the score from its parts in each cluster."""
     rows, at, residuals = schoenfeld(state)
     parts = -expected_slope(state, g) - state.score_residuals() @ slope.T
     parts[rows] += g[at, None] * residuals
     if sample.weights is not None:
         parts *= sample.weights[:, None]
-    return sample.unit_products(lambda _: parts)
+    return Variance.of(sample).covariance(parts)
 
 
 def transformed(sample: Sample, sets: RiskSets, transform: Transform) -> FloatArray:

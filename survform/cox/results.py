@@ -4,11 +4,8 @@ from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from survform.core.errors import SurvformError, warn
+from survform.core.errors import SurvformError
 from survform.cox.absolute_risk import AbsoluteRiskResults
-from survform.cox.baseline import Baseline
 from survform.cox.calibration import Calibration, calibration
 from survform.cox.concordance import Concordance, concordance
 from survform.cox.cumulative import assess
@@ -17,7 +14,7 @@ from survform.cox.product_limit import product_limit
 from survform.cox.proportional import Transform, check_ph
 from survform.cox.proportional_results import PHCheck
 from survform.cox.residuals import Kind, residuals
-from survform.formula.sample import Sample
+from survform.prediction.baseline import Baseline
 
 if TYPE_CHECKING:
     from survform.cox.model import CoxPH
@@ -48,25 +45,8 @@ class CoxPHResults(AbsoluteRiskResults):
         self.model._sample.in_memory(what)
         return product_limit(self._baseline, self.model._likelihood.at(self._z))
 
-    @cached_property
-    def _sampling_weight(self) -> float:
-        """Under a robust variance, by how much sampling weights multiply the baseline's variance."""
-        sample = self.model._sample
-        squares, total = sample.sum(_event_weights) if self.model.robust else (1, 1)
-        return float(squares / total)
-
-    def _warn_of_errors(self) -> None:
-        factor = self._sampling_weight
-        if not 1 / 1.5 <= factor <= 1.5:
-            warn(
-                "As in R, the error of the baseline takes the weights as counts. If they are sampling "
-                f"weights, limits of absolute risk are too {'narrow' if factor > 1 else 'wide'}: divide "
-                f"them by {factor:.3g} and fit again with robust=True, which changes no estimate."
-            )
-
     def _keep(self) -> None:
         super()._keep()
-        _ = self._sampling_weight
         with suppress(SurvformError):
             _ = self._product_limit
 
@@ -195,10 +175,3 @@ class CoxPHResults(AbsoluteRiskResults):
         [1, 2, 3, 4]
         """
         return calibration(self, groups, start_time, alpha)
-
-
-def _event_weights(sample: Sample) -> tuple[float, float]:
-    """Over the events, the sum of the squared weights and that of the weights."""
-    event = sample.times.event
-    weights = np.ones(event.sum()) if sample.weights is None else sample.weights[event]
-    return float(weights @ weights), float(weights.sum())

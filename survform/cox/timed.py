@@ -4,10 +4,11 @@ Those columns are computed in cells, a block of times at once. The others stay o
 """
 
 import ast
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,6 @@ from survform.core.errors import SurvformError, listed
 from survform.core.linalg import independent_columns
 from survform.core.newton import Evaluation, OutOfRange, total
 from survform.core.progress import progress
-from survform.cox.baseline import Baseline
 from survform.cox.cells import Cells, GroupCells, RowCells
 from survform.cox.likelihood import (
     LOG_RANGE,
@@ -31,6 +31,7 @@ from survform.cox.ties import EXACT, Product, TieMethod, has_survivor, with_ties
 from survform.formula.expression import called
 from survform.formula.sample import Sample
 from survform.formula.vocabulary import CLOCKS
+from survform.prediction.baseline import Baseline
 
 KEPT_NUMBERS = 2**24  # so many are kept between evaluations; the other blocks are computed anew
 
@@ -150,26 +151,51 @@ class TimedLikelihood:
             information, squares = information + sums - state.steps.outer(), squares + sums
         return independent_columns(information, np.diag(squares))
 
+    def _at_zero(self, beta: FloatArray, part: Callable[..., Any]) -> list[Any]:
+        """`part(cells, state, centre, scale)` of each block, whose steps are at `centre`.
+
+        `scale` takes them to where the changing columns are 0.
+        """
+
+        def rescaled(cells: Cells, state: Any, shift: FloatArray | float) -> Any:
+            centre = self.joined(np.zeros(1), cells.centre)
+            with np.errstate(over="ignore", invalid="ignore"):
+                return part(cells, state, centre, np.exp(-(centre @ beta + shift)))
+
+        try:
+            return [rescaled(state.cells, state, 0.0) for state in self._states(beta)]
+        except OutOfRange:
+            scaled = ((block, self._apart(block).at(beta)) for block in self._blocks())
+            return [rescaled(block, state, state.shift) for block, state in scaled]
+
     def baseline(self, beta: FloatArray, means: FloatArray) -> Baseline:
         """The hazard steps where the fixed columns are at `means` and the changing ones at 0."""
 
-        def at_zero(
-            cells: Cells, steps: Steps, shift: FloatArray | float
-        ) -> tuple[FloatArray, ...]:
-            centre = self.joined(np.zeros(1), cells.centre)
-            with np.errstate(over="ignore", invalid="ignore"):
-                scale = np.exp(-(centre @ beta + shift))
-                slope = (steps.hazard_mean + steps.hazard[:, None] * centre) * scale[:, None]
-                return steps.hazard * scale, steps.hazard_variance * scale**2, slope
+        def part(_: Cells, state: Any, centre: FloatArray, scale: FloatArray) -> Any:
+            steps = state.steps
+            slope = (steps.hazard_mean + steps.hazard[:, None] * centre) * scale[:, None]
+            return steps.hazard * scale, steps.hazard_variance * scale**2, slope
 
-        try:
-            found = [at_zero(state.cells, state.steps, 0.0) for state in self._states(beta)]
-        except OutOfRange:
-            scaled = ((block, self._apart(block).at(beta)) for block in self._blocks())
-            found = [at_zero(block, state.steps, state.shift) for block, state in scaled]
-        hazard, variance, slope = map(np.concatenate, zip(*found, strict=True))
+        hazard, variance, slope = map(np.concatenate, zip(*self._at_zero(beta, part), strict=True))
         means = np.where(self.changing, 0, means)
         return Baseline(self.base.sets.times, hazard, variance, slope, means, np.zeros(len(means)))
+
+    def hazard_influence(self, beta: FloatArray, sums: FloatArray) -> FloatArray:
+        """As `State.hazard_influence`, for the steps of `baseline`."""
+        times, influence = self.base.sets.times, np.zeros((len(self.base.x), sums.shape[1]))
+
+        def part(cells: Any, state: Any, _: FloatArray, scale: FloatArray) -> None:
+            at = times.after(cells.times.time, cells.times.stratum) - 1
+            if not at[0]:  # the blocks may be gone through a second time
+                influence[:] = 0
+            own = state.hazard_influence(sums[at] * scale[:, None])
+            if isinstance(state, TimedState):
+                influence[cells.rows] += own
+            else:
+                influence[:] += sum_by(cells.pairs.spread(cells.rows), own, len(influence))
+
+        self._at_zero(beta, part)
+        return influence
 
 
 class TimedState:
@@ -230,6 +256,16 @@ class TimedState:
         observed = self.observed[:, None] * (self.dead - steps.event_mean[when])
         residuals[self.cells.dying] += observed + self.own[:, None] * spared
         return residuals
+
+    def hazard_influence(self, sums: FloatArray) -> FloatArray:
+        """As `State.hazard_influence`, for the rows of the cells."""
+        steps, when = self.steps, self.when
+        spread = self.cells.over_times(self.factor, sums * steps.hazard_variance[:, None])
+        own = self.observed * (steps.hazard / steps.events)[when]
+        own += self.own * steps.relief_variance[when]
+        influence = -self.risk[:, None] * spread
+        influence[self.cells.dying] += own[:, None] * sums[when]
+        return influence
 
 
 def check_changing_terms(sample: Sample) -> None:

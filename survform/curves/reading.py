@@ -10,6 +10,7 @@ from survform.core.errors import SurvformError, check_option, listed, warn
 from survform.curves.counts import Counts, Rows
 from survform.curves.groups import group_labels
 from survform.curves.steps import as_times
+from survform.formula.design import Design
 from survform.formula.groups import Groups
 from survform.formula.sample import Sample
 from survform.formula.surv import DAYS, refuse_rows
@@ -119,11 +120,11 @@ def warn_of_empty_risk_sets(counts: Counts, groups: pd.DataFrame) -> None:
             return
 
 
-def time_label(sample: Sample) -> str:
+def time_label(design: Design) -> str:
     """A label for the time axis."""
-    parts = sample.design.response.parts
-    if sample.design.days is not None:
-        unit = next(name for name, days in DAYS.items() if days == sample.design.days)
+    parts = design.response.parts
+    if design.days is not None:
+        unit = next(name for name, days in DAYS.items() if days == design.days)
         since = parts["origin"].label if "origin" in parts and parts["origin"].uses.names else ""
         return f"Time since {since} ({unit})" if since else f"Time ({unit})"
     name = parts["exit"].label if "exit" in parts else "time"
@@ -137,6 +138,6 @@ def described(sample: Sample, name: str, notes: list[str]) -> dict[str, Any]:
     return {
         "title": f"{name}: {sample.design.formula}",
         "notes": notes,
-        "time_label": time_label(sample),
+        "time_label": time_label(sample.design),
         "n_dropped": sample.omitted.rows,
     }

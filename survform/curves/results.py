@@ -46,7 +46,7 @@ from survform.curves.drawing import Kind, plot_survival
 from survform.curves.groups import find_group, group_labels
 from survform.curves.limits import CONF_TYPES, ConfType, probability_limits
 from survform.curves.shapes import CurveFunction, Shape, Smooth, Values, complete
-from survform.curves.steps import COUNTS, Steps, as_times, each_with
+from survform.curves.steps import COUNTS, Steps, UncountedFrame, as_times, each_with
 from survform.curves.uncertainty import CurveErrors
 from survform.formula.groups import with_levels
 
@@ -143,8 +143,8 @@ class Curves(Displayed):
             The grouping columns, `time, at_risk, events, censored, survival, se, lower, upper,
             cumhaz, cumhaz_se`. With `times`, events and censorings are those since the time
             before, and estimates past the last follow-up are NaN unless the curve has reached 0.
-            Counts that a model's curves lack are NaN. Turnbull's curve falls somewhere in
-            (`earliest`, `time`], and lists that column too.
+            Counts that a model's curves lack are NaN, and are not printed. Turnbull's curve falls
+            somewhere in (`earliest`, `time`], and lists that column too.
         """
         steps = self._steps
         if times is None:
@@ -160,7 +160,8 @@ class Curves(Displayed):
         values |= {"time": time, "lower": lower, "upper": upper}
         names = ["time", *COUNTS, "survival", "se", "lower", "upper", "cumhaz", "cumhaz_se"]
         names += ["earliest"] if "earliest" in values else []
-        return with_levels(self.groups, group, {name: values.get(name, np.nan) for name in names})
+        table = with_levels(self.groups, group, {name: values.get(name, np.nan) for name in names})
+        return table if any(name in steps for name in COUNTS) else UncountedFrame(table)
 
     def quantile(self, q: ArrayLike = 0.5) -> pd.DataFrame:
         """The time by which a share `q` have had the event; by default the median.
@@ -221,7 +222,23 @@ class Curves(Displayed):
         DataFrame
             The grouping columns, `time`, and the columns of `compare_rmst`.
         """
-        others, base = self._pairs(reference, "compare_survival")
+        return self._compared(times, reference, "compare_survival")
+
+    def compare_risk(self, time: ArrayLike, reference: Any = None) -> pd.DataFrame:
+        """The risk difference and the risk ratio: `compare_survival` for the risk, 1 - S.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(days, dc != 2) ~ sex", sf.datasets.load("melanoma"))
+        >>> curves.compare_risk(1826)[["sex", "difference", "ratio"]].round(2)
+           sex  difference  ratio
+        0    2        0.15   1.72
+        """
+        return self._compared(time, reference, "compare_risk")
+
+    def _compared(self, times: ArrayLike, reference: Any, caller: str) -> pd.DataFrame:
+        others, base = self._pairs(reference, caller)
         times = as_times(times)
         position, time = each_with(len(others), times)
         own = self._shape.at(others[position], time)
@@ -232,9 +249,10 @@ class Curves(Displayed):
             rows = uncertain & (position == index)
             if rows.any():
                 cov[rows] = self._errors.covariance(curve, base, time[rows])
-        columns = contrast_columns(
-            own["survival"], other["survival"], own["se"] ** 2, other["se"] ** 2, cov, self.alpha
+        a, b = (
+            1 - v["survival"] if caller == "compare_risk" else v["survival"] for v in (own, other)
         )
+        columns = contrast_columns(a, b, own["se"] ** 2, other["se"] ** 2, cov, self.alpha)
         return with_levels(self.groups, others[position], {"time": time} | columns)
 
     def band(

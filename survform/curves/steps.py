@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from survform.core.arrays import FloatArray, IntArray, as_floats
@@ -14,6 +15,27 @@ COUNTS = ("at_risk", "events", "censored")
 
 # A time that is asked for is that of a step if only rounding parts them: 0.1 + 0.2 and 0.3.
 ROUNDING = 1e-13
+
+
+class UncountedFrame(pd.DataFrame):
+    """The table of a model's curves. It has the columns of counts, but does not print them empty."""
+
+    @property
+    def _constructor(self) -> type["UncountedFrame"]:
+        return UncountedFrame
+
+    def _shown(self) -> pd.DataFrame:
+        empty = [name for name in COUNTS if name in self and self[name].isna().all(axis=None)]
+        return pd.DataFrame(self).drop(columns=empty if "survival" in self else [])
+
+    def __repr__(self) -> str:
+        return repr(self._shown())
+
+    def _repr_html_(self) -> str | None:
+        return self._shown()._repr_html_()
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return pd.DataFrame, (pd.DataFrame(self),)  # so that no pickle names this class
 
 
 def as_times(times: ArrayLike, name: str = "times") -> FloatArray:
@@ -27,7 +49,7 @@ def as_times(times: ArrayLike, name: str = "times") -> FloatArray:
     return as_floats(given)
 
 
-def each_with(size: int, times: FloatArray) -> tuple[IntArray, FloatArray]:
+def each_with(size: int, times: NDArray[Any]) -> tuple[IntArray, NDArray[Any]]:
     """Every group paired with every time, group by group."""
     check_size(
         6.0 * size * len(times), f"{len(times):,} values of {size:,} curves", "Ask for fewer."

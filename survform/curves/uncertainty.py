@@ -4,6 +4,7 @@ Standard errors at single times are in a curve's table. The restricted mean and 
 need more, and get it from the `errors` given to `Curves`.
 """
 
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -59,9 +60,28 @@ class CurveErrors:
         )
 
 
+class Linearized(CurveErrors):
+    """The errors of curves that are functions of parameters with covariance `cov`."""
+
+    cov: FloatArray
+
+    @abstractmethod
+    def slopes(self, curve: int, times: FloatArray) -> FloatArray:
+        """The derivatives of a curve by the parameters, of shape (times, parameters)."""
+
+    def covariance(self, first: int, second: int, times: FloatArray) -> FloatArray:
+        return ((self.slopes(first, times) @ self.cov) * self.slopes(second, times)).sum(axis=1)
+
+    def sum_covariance(
+        self, first: int, second: int, times: FloatArray, weights: FloatArray
+    ) -> float:
+        left, right = (weights @ self.slopes(curve, times) for curve in (first, second))
+        return float(left @ self.cov @ right)
+
+
 @dataclass(frozen=True)
-class DeltaMethod(CurveErrors):
-    """The errors of curves that are functions of parameters with covariance `cov`.
+class DeltaMethod(Linearized):
+    """The same, from a function.
 
     `gradient(group, time)` takes two arrays of length n and gives the derivatives of survival,
     of shape (n, p).
@@ -70,15 +90,5 @@ class DeltaMethod(CurveErrors):
     gradient: Callable[[IntArray, FloatArray], FloatArray]
     cov: FloatArray
 
-    def _gradient(self, curve: int, times: FloatArray) -> FloatArray:
+    def slopes(self, curve: int, times: FloatArray) -> FloatArray:
         return self.gradient(np.full(len(times), curve), times)
-
-    def covariance(self, first: int, second: int, times: FloatArray) -> FloatArray:
-        return ((self._gradient(first, times) @ self.cov) * self._gradient(second, times)).sum(1)
-
-    def sum_covariance(
-        self, first: int, second: int, times: FloatArray, weights: FloatArray
-    ) -> float:
-        left = weights @ self._gradient(first, times)
-        right = left if first == second else weights @ self._gradient(second, times)
-        return float(left @ self.cov @ right)

@@ -300,13 +300,13 @@ class Estimates(GenericLikelihoodModelResults):
     @property
     def covjac(self) -> FloatArray:
         """The inverse of the outer product of the independent units' scores."""
-        return self._natural(inverse(self.model._meat(self._z)))
+        return self._natural(inverse(self.model._score_covariance(self._z)))
 
     @property
     def covjhj(self) -> FloatArray:
         """The sandwich covariance."""
         bread = inverse(self._information)
-        return self._natural(bread @ self.model._meat(self._z) @ bread)
+        return self._natural(bread @ self.model._score_covariance(self._z) @ bread)
 
     @property
     def bsejac(self) -> FloatArray:

@@ -30,6 +30,7 @@ from survform.inference.bootstrap import default_resample
 from survform.inference.nesting import spans
 from survform.inference.optimizers import METHODS, statsmodels_search
 from survform.inference.summary import pooled_causes
+from survform.inference.variance import Influence, Variance
 
 if TYPE_CHECKING:
     from survform.inference.results import Results
@@ -171,12 +172,21 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
     def _covariance(self, z: FloatArray, information: FloatArray) -> FloatArray:
         """The covariance of z: the inverse information, or the sandwich around it."""
         bread = inverse(information)
-        return bread @ self._meat(z) @ bread if self.robust else bread
+        return bread @ self._score_covariance(z) @ bread if self.robust else bread
 
-    def _meat(self, z: FloatArray) -> FloatArray:
-        return self._sample.unit_products(lambda _: self._score_rows(z))
+    def _scores(self, z: FloatArray) -> Influence:
+        """`_score_rows` as a function of the sample; with Dask, of each partition."""
+        return lambda _: self._score_rows(z)
+
+    def _variance(self, counts: bool = False) -> Variance:
+        """How the rows were sampled. With `counts`, weights are numbers of like rows."""
+        return Variance.of(self._sample, counts)
 
     # What follows from those.
+
+    def _score_covariance(self, z: FloatArray) -> FloatArray:
+        """The middle of the sandwich."""
+        return self._variance().over(self._rows, self._scores(z), len(z))  # type: ignore[arg-type]
 
     @property
     def _sample(self) -> Sample:

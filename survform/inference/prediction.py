@@ -53,6 +53,15 @@ class Prediction(Displayed):
         """Their standard errors."""
         return self._labelled(self._errors)
 
+    def _as_survival(self, failure: bool = False) -> "Prediction":
+        """From cumulative hazards, the chance of surviving, or with `failure` of not doing so."""
+        survival, se = np.exp(-self._values), self._errors
+        if se is not None:
+            with np.errstate(invalid="ignore"):
+                se = np.where(survival == 0, 0, se * survival)
+        value = 0 - np.expm1(-self._values) if failure else survival
+        return Prediction(value, se, self._index, self._columns, "probability")
+
     def conf_int(self, alpha: float = 0.05) -> FloatArray:
         """The lower and upper limits, along a last axis of length 2."""
         assert self._errors is not None
@@ -86,8 +95,11 @@ class Prediction(Displayed):
         return ["Predictions with 95% limits", self.summary_frame()]
 
 
-def checked_times(times: Any, n_rows: int) -> tuple[FloatArray, pd.Index | None]:
-    """The times as an array, and as the columns of a prediction; None for a single time."""
+def checked_times(times: Any, width: int) -> tuple[FloatArray, pd.Index | None]:
+    """The times as an array, and as the columns of a prediction; None for a single time.
+
+    The prediction will hold `width` numbers for each.
+    """
     try:
         if pd.Series(times).dtype.kind in "Mmb":
             raise TypeError
@@ -98,8 +110,8 @@ def checked_times(times: Any, n_rows: int) -> tuple[FloatArray, pd.Index | None]
         raise SurvformError(
             f"times= must be numbers on the analysis time scale, not {times!r:.80}."
         )
-    what = f"A prediction for {n_rows:,} rows at {len(values):,} times"
-    check_size(n_rows * len(values), what, "Give fewer times=, or predict some rows at a time.")
+    what = f"A prediction at {len(values):,} times"
+    check_size(width * len(values), what, "Give fewer times=, or predict some rows at a time.")
     return values, pd.Index(values, name="time") if np.ndim(times) else None
 
 
@@ -135,7 +147,11 @@ def linear(fit: "Results", newdata: Any, which: str, times: Any, errors: bool) -
         found = []
         for time in moments:
             sample = new_rows(fit, newdata, time=time)
-            check_size(len(sample) * len(moments), "This prediction", "Give fewer times=.")
+            check_size(
+                len(sample) * len(moments) * (14 if errors else 4),
+                "This prediction",
+                "Give fewer times=.",
+            )
             found.append(
                 [v if v is None else sample.with_gaps(v) for v in linear_part(fit, sample, errors)]
             )

@@ -259,7 +259,7 @@ class _Search:
             step = min(moves, key=lambda move: move[0])[1]
             terms ^= {step[1]}
             seen.add(terms)
-            steps.append((*step, self._aic(terms)))
+            steps.append((*step, self._aic(terms)))  # type: ignore[arg-type]
         return terms, pd.DataFrame(
             steps, columns=["action", "term", "statistic", "df", "pvalue", "aic"]
         )

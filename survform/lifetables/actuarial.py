@@ -48,7 +48,7 @@ class LifeTable(Displayed):
     """
 
     def __init__(self, tally: Tally, sample: Sample, conf_type: ConfType, alpha: float) -> None:
-        omitted, self._time_label = sample.omitted, time_label(sample)
+        omitted, self._time_label = sample.omitted, time_label(sample.design)
         self._tally, self._notes = tally, [*omitted.notes, *tally.notes, *pooled_causes(sample)]
         self._columns = actuarial_columns(tally, conf_type, alpha)
         self.conf_type, self.alpha, self.n_dropped = conf_type, alpha, omitted.rows

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from survform.core.arrays import FloatArray, IntArray, sum_by
+from survform.core.arrays import FloatArray, IntArray
 from survform.core.errors import SurvformError, check_option, listed, warn
 from survform.core.newton import Evaluation, Optimum
 from survform.formula.arrays import as_sample, named_columns
@@ -17,6 +17,7 @@ from survform.formula.design import Accepts, Design
 from survform.formula.matrices import centre, with_terms, without_aliased
 from survform.formula.sample import Sample
 from survform.formula.source import Source
+from survform.inference import variance
 from survform.inference.model import LikelihoodModel
 from survform.inference.nesting import in_span
 from survform.inference.summary import pooled_causes
@@ -230,10 +231,8 @@ class GSK(LikelihoodModel):
         root, values, exog, _ = self._whitened
         return (self._exog @ self._basis) * (root.T @ (values - exog @ z))[:, None]
 
-    def _meat(self, z: FloatArray) -> FloatArray:
-        block = independent_blocks(self._responses.cov)
-        scores = sum_by(block, self._score_rows(z), int(block.max()) + 1)
-        return scores.T @ scores
+    def _variance(self, counts: bool = False) -> variance.Variance:
+        return variance.Variance(independent_blocks(self._responses.cov))
 
     def _arrays(self) -> tuple[FloatArray, FloatArray]:
         return self._responses.values.copy(), self._exog

@@ -8,7 +8,7 @@ import numpy as np
 
 from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError
-from survform.parametric.jets import Number
+from survform.core.jets import Number
 from survform.parametric.special import log_one_minus_exp
 
 Metric: TypeAlias = Literal["aft", "ph"]

@@ -12,13 +12,13 @@ from survform.curves.groups import group_labels, legend_labels
 from survform.curves.reading import time_label
 from survform.formula.groups import Groups
 from survform.formula.sample import Sample
-from survform.inference.settings import model_inputs
 from survform.parametric.families import Gamma, LocationScale
 from survform.parametric.observed import FittedRows, covariate_groups, nonparametric
 from survform.parametric.quantities import time_at
 from survform.parametric.residuals import cumulative_hazards
 from survform.plots import fitted as pictures
 from survform.plots.curves import draw_curves
+from survform.prediction.population import model_inputs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -81,7 +81,7 @@ def survival_plot(fit: "SurvRegResults", ax: "Axes | None", by: Any) -> "Axes":
     """The fitted curves over those that assume no distribution."""
     parts, legend = _parts(fit, by)
     lines, observed = map(_stacked, zip(*(_curves(rows, False) for rows in parts), strict=True))  # type: ignore[arg-type]
-    xlabel = time_label(fit.model._sample)
+    xlabel = time_label(fit.model._sample.design)
     ax = draw_curves(
         lines, *legend, xlabel=xlabel, ylabel="Survival probability", steps=False, ax=ax
     )
@@ -110,7 +110,7 @@ def probability_plot(fit: "SurvRegResults", ax: "Axes | None", by: Any) -> "Axes
     )
     paper = family.name if isinstance(family, LocationScale | Gamma) else "Weibull"
     titles = {
-        "xlabel": time_label(fit.model._sample),
+        "xlabel": time_label(fit.model._sample.design),
         "ylabel": f"Share with the event ({paper} scale)",
     }
     ax = draw_curves(lines, *legend, steps=False, scale="log-time", ax=ax, **titles)  # type: ignore[arg-type]
@@ -166,15 +166,15 @@ def hazard_plot(
     if newdata is None and model_inputs(fit.model._design):
         rows, legend, note = _typical_subjects(fit.model._sample, by)
     else:
-        rows, shown = fit._named_rows(newdata)
-        legend, note = legend_labels(shown), ""
+        rows = fit._named_paths(fit._hazard(), newdata)[1]
+        legend, note = legend_labels(rows), ""
     first, last = fit._extent
     times = np.linspace(first, last, POINTS + 1)[1:]
     table = fit.get_prediction(rows, "hazard", times).summary_frame(alpha)
     table = table.rename(columns={"predicted": "estimate"})
     table["line"] = np.repeat(np.arange(len(rows)), len(times))
     table = table if len(rows) <= 4 else table.drop(columns=["lower", "upper"])
-    titles = {"xlabel": fit._time_label, "ylabel": "Hazard"}
+    titles = {"xlabel": time_label(fit.model._design), "ylabel": "Hazard"}
     ax = draw_curves(table, *legend, steps=False, scale="from-zero", ax=ax, **titles)  # type: ignore[arg-type]
     return pictures.add_note(ax, note)
 

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special
 
 from survform.core.arrays import FloatArray
+from survform.core.jets import Number
 from survform.parametric.distribution import Distribution, Metric, Natural
-from survform.parametric.jets import Number
 from survform.parametric.special import (
     LOG_ROOT_TWO_PI,
     exp_remainder,

@@ -7,13 +7,14 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse
 
-from survform.core.arrays import FloatArray
+from survform.core.arrays import FloatArray, IntArray
+from survform.core.jets import Jet, Number, variables
 from survform.formula.columns import take
 from survform.formula.design import MAIN, Design
 from survform.formula.groups import Groups
 from survform.formula.sample import Sample
 from survform.parametric.distribution import Cured, Distribution
-from survform.parametric.jets import Jet, Number, variables
+from survform.prediction.smooth import Predictor
 
 ANCILLARY, CURE, CONSTANT = "ancillary", "cure", "constant"
 MOST_DENSE_STRATA = 16
@@ -28,19 +29,20 @@ class Covariates:
     offset: FloatArray | None = None
 
     @classmethod
-    def of(cls, sample: Sample) -> Self:
-        """Those of a sample. The strata take the place of the ancillary intercept."""
+    def of(cls, sample: Sample, strata: IntArray | None = None) -> Self:
+        """Those of a sample. Its strata, or the given ones, replace the ancillary intercept."""
         codings = sample.design.codings
         matrices = {
             side: sample.exog if side == MAIN else sample.matrix(side)
             for side, coding in codings.items()
             if side == MAIN or coding.names != ["Intercept"]
         }
-        if sample.design.strata is not None and sample.strata is not None:
+        if sample.design.strata is not None:
+            strata = sample.strata.codes if strata is None else strata  # type: ignore[union-attr]
             n, columns = len(sample), np.empty((len(sample), 0))
             if ANCILLARY in matrices:
                 columns = matrices[ANCILLARY][:, _n_intercepts(sample.design, ANCILLARY) :]
-            cells = np.ones(n), sample.strata.codes, np.arange(n + 1)
+            cells = np.ones(n), strata, np.arange(n + 1)
             marks = sparse.csr_array(cells, shape=(n, len(sample.design.strata)))
             matrices[ANCILLARY] = (
                 sparse.csr_array(sparse.hstack([marks, sparse.csr_array(columns)]))
@@ -145,9 +147,7 @@ class Layout:
             basis[at, at][: self.intercepts[side]] -= self.shifts.get(side, 0)
         return basis
 
-    def predictors(
-        self, params: FloatArray, covariates: Covariates, order: int, as_columns: bool = False
-    ) -> list[Number]:
+    def predictors(self, params: FloatArray, covariates: Covariates, order: int) -> list[Number]:
         """The predictors of some rows, as the variables of derivatives up to an order."""
         matrices = covariates.matrices
         values = [
@@ -156,20 +156,23 @@ class Layout:
         ]
         if covariates.offset is not None and self.sides[0] == MAIN:
             values[0] = values[0] + covariates.offset
-        return variables([np.reshape(v, (-1, 1)) for v in values] if as_columns else values, order)
+        return variables(values, order)
 
-    def gradient(self, jet: Jet, covariates: Covariates, width: int | None = None) -> FloatArray:
-        """Each row's derivatives by the parameters, from those by the predictors.
+    def with_matrices(self, params: FloatArray, covariates: Covariates) -> list[Predictor]:
+        """The predictors of some rows, each with its derivatives by the parameters."""
+        values, ones = self.predictors(params, covariates, 0), np.ones((covariates.size, 1))
+        return [
+            Predictor(value * ones[:, 0], covariates.matrices.get(side, ones), at)
+            for value, side, at in zip(values, self.sides, self.slices, strict=True)
+        ]
 
-        The shape is (rows, parameters), or (rows, width, parameters) for values at several times.
-        """
-        gradient = np.zeros((covariates.size, *([width] if width else []), self.size))
+    def gradient(self, jet: Jet, covariates: Covariates) -> FloatArray:
+        """Each row's derivatives by the parameters, from those by the predictors."""
+        gradient = np.zeros((covariates.size, self.size))
         for k, slope in jet.first.items():
             x: Any = covariates.matrices.get(self.sides[k], np.ones((1, 1)))
             dense = x.toarray() if sparse.issparse(x) else x
-            gradient[..., self.slices[k]] = np.asarray(slope)[..., None] * (
-                dense[:, None] if width else dense
-            )
+            gradient[:, self.slices[k]] = np.asarray(slope)[..., None] * dense
         return gradient
 
     def total_gradient(self, jet: Jet, covariates: Covariates, weights: Any = None) -> FloatArray:

@@ -11,14 +11,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from survform.core.arrays import FloatArray, row_blocks
+from survform.core.jets import Number
 from survform.core.newton import Evaluation
 from survform.core.partitions import add
 from survform.formula.design import MAIN
 from survform.formula.partitioned import PartitionedSample
 from survform.formula.sample import Sample
+from survform.inference.variance import Influence
 from survform.parametric.distribution import Distribution
 from survform.parametric.followup import FollowUp
-from survform.parametric.jets import Number
 from survform.parametric.layout import CONSTANT, Covariates, Layout
 
 EXACT, RIGHT, LEFT, INTERVAL, SILENT = range(5)
@@ -112,6 +113,10 @@ class Likelihood:
             rows[block.follow.source] += self.layout.gradient(jet, block.covariates)
         return rows
 
+    def scores(self, z: FloatArray) -> Influence:
+        """The same, as a function of the sample."""
+        return lambda _: self.score_rows(z)
+
     def moments(self) -> Moments | None:
         """The sums that starting values need; None if no row says anything."""
         return add([self._moments(block) for block in self.blocks] or [None])
@@ -150,11 +155,10 @@ class PartitionedLikelihood:
         """The sums that starting values need."""
         return self.sample.sum(_of_part, self.layout, Likelihood.moments)
 
-    def meat(self, z: FloatArray) -> FloatArray:
-        """The middle of the sandwich."""
-        return self.sample.unit_products(
-            _of_part, self.layout, Likelihood.score_rows, z, width=len(z)
-        )
+    def scores(self, z: FloatArray) -> Influence:
+        """The weighted score of each row of a partition."""
+        layout = self.layout
+        return lambda sample: Likelihood.of(sample, layout).score_rows(z)
 
 
 def _of_part(sample: Sample, layout: Layout, method: Callable[..., Any], *args: Any) -> Any:

@@ -17,6 +17,7 @@ from survform.formula.partitioned import PartitionedSample
 from survform.formula.prepare import prepare
 from survform.formula.sample import Sample
 from survform.inference.model import LikelihoodModel
+from survform.inference.variance import Influence
 from survform.parametric import boundaries, setup
 from survform.parametric.distribution import Distribution, Metric
 from survform.parametric.families import Gompertz
@@ -241,11 +242,9 @@ class SurvReg(LikelihoodModel):
     def _score_rows(self, z: FloatArray) -> FloatArray:
         return self._local.score_rows(z)
 
-    def _meat(self, z: FloatArray) -> FloatArray:
+    def _scores(self, z: FloatArray) -> Influence:
         self._require_units()
-        if isinstance(self._likelihood, PartitionedLikelihood):
-            return self._likelihood.meat(z)
-        return super()._meat(z)
+        return self._likelihood.scores(z)
 
     def loglikeobs(self, params: Any) -> FloatArray:
         """Each row's (or episode's) weighted log-likelihood, of shape (n,)."""

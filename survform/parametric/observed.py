@@ -13,10 +13,10 @@ from survform.core.errors import SurvformError, called_function
 from survform.curves.fitting import survfit
 from survform.formula.groups import Groups, with_levels
 from survform.formula.sample import Sample
-from survform.inference.settings import model_inputs
 from survform.parametric.distribution import Distribution
 from survform.parametric.followup import FollowUp
 from survform.parametric.layout import Covariates
+from survform.prediction.population import model_inputs
 
 if TYPE_CHECKING:
     from survform.parametric.results import SurvRegResults

@@ -1,22 +1,22 @@
-"""What is predicted for subjects, with standard errors by the delta method."""
+"""What only a distribution predicts: its hazard, its means and its natural parameters."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import integrate, special
 
-from survform.core.arrays import FloatArray
+from survform.core.arrays import FloatArray, IntArray
 from survform.core.display import normal_quantile
 from survform.core.errors import SurvformError
-from survform.core.linalg import row_variances
+from survform.core.jets import Jet, Number, value_of
 from survform.parametric.distribution import CERTAIN, Distribution
-from survform.parametric.jets import Jet, Number, value_of
-from survform.parametric.subjects import FOREVER, Subjects
+from survform.prediction.hazard import FOREVER, Values, padded
+from survform.prediction.individual import LOG_RANGE, crossing
+from survform.prediction.smooth import SmoothSubjects
 
-Quantity = Callable[[Subjects, FloatArray, int], Number]
-LOG_RANGE = 128.0  # times are sought between the exponentials of minus and plus this
 INVERSE_LINKS: dict[str, Callable[[Any], Any]] = {
     "": np.array,
     "log": np.exp,
@@ -24,59 +24,38 @@ INVERSE_LINKS: dict[str, Callable[[Any], Any]] = {
 }
 
 
-def time_at(family: Distribution, cumhaz: Any, predictors: list[Any]) -> FloatArray:
-    """When the cumulative hazard reaches a level, by bisection; infinite if it never does."""
-    log_time = np.zeros(np.broadcast(cumhaz, *predictors).shape)
-    for step in LOG_RANGE / 2.0 ** np.arange(1, 54):
-        reached = family.cumhaz(np.exp(log_time), *predictors)
-        # A formula that breaks down does so in a far tail.
-        late = np.where(np.isnan(reached), log_time > 0, reached >= cumhaz)
-        log_time += np.where(late, -step, step)
-    return np.where(log_time > LOG_RANGE - 1, np.inf, np.exp(log_time))
+def time_at(family: Distribution, cumhaz: Any, predictors: Any) -> FloatArray:
+    """When the cumulative hazard reaches a level; infinite if it never does."""
+    shape = np.broadcast(cumhaz, *predictors).shape
+    return crossing(lambda time: family.cumhaz(time, *predictors), cumhaz, shape)
 
 
-def quantile(subjects: Subjects, shares: FloatArray, order: int) -> Number:
-    """The time by which each share have had the event."""
-    family, plain = subjects.layout.family, subjects.predictors(0)
-    time = time_at(family, -np.log1p(-shares), plain)
-    if not order:
-        return time
-    # H stays at its level, so its change by a predictor is made up by a change in time.
-    hazard = np.exp(family.log_hazard(time, *plain))
-    slopes = family.cumhaz(time, *subjects.predictors(1)).first
-    return Jet(time, {k: -slope / hazard for k, slope in slopes.items()}, None)
-
-
-def restricted_mean(subjects: Subjects, times: FloatArray, order: int) -> Number:
+def restricted_mean(family: Distribution, times: FloatArray, *predictors: Number) -> Number:
     """The area under each survival curve up to each time."""
-    median = quantile(subjects, np.full((1, 1), 0.5), 0)
+    median = time_at(family, np.log(2), [value_of(p) for p in predictors])
     limit = np.clip(times, 0, FOREVER) + np.zeros_like(median)
     pivot = np.minimum(median, limit)
-    return _area(subjects, pivot, order, -40.0) + _area(
-        subjects, pivot, order, np.log(limit / pivot)
-    )
+    early, late = (_area(family, predictors, pivot, r) for r in (-40.0, np.log(limit / pivot)))
+    return early + late
 
 
-def mean(subjects: Subjects, _: FloatArray, order: int) -> Number:
+def mean(family: Distribution, _: FloatArray, *predictors: Number) -> Number:
     """The mean; infinite if some never have the event, or the tail is too heavy."""
-    family = subjects.layout.family
-    if (log_mean := family._log_mean(*subjects.predictors(order))) is not None:
+    if (log_mean := family._log_mean(*predictors)) is not None:
         return np.exp(log_mean)
-    far = np.full((1, 1), np.exp(LOG_RANGE))
-    median = quantile(subjects, np.full((1, 1), 0.5), 0)
-    endless = np.isinf(median) | (far * np.exp(-subjects.cumhaz(far, 0)) > 1e-9 * median)
-    area = restricted_mean(subjects, np.where(endless, 1.0, far), order)
+    far, plain = np.full((1, 1), np.exp(LOG_RANGE)), [value_of(p) for p in predictors]
+    median = time_at(family, np.log(2), plain)
+    endless = np.isinf(median) | (far * np.exp(-family.cumhaz(far, *plain)) > 1e-9 * median)
+    area = restricted_mean(family, np.where(endless, 1.0, far), *predictors)
     return np.where(endless, np.inf, area)
 
 
-def _area(subjects: Subjects, pivot: FloatArray, order: int, reach: Any) -> Number:
+def _area(family: Distribution, predictors: Any, pivot: FloatArray, reach: Any) -> Number:
     """The area between the pivot and exp(reach) times it, integrated over log time."""
-    family, predictors = subjects.layout.family, subjects.predictors(order)
+    order = isinstance(predictors[0], Jet)
     reach, keys = np.nan_to_num(reach), range(len(predictors) * order)
-    size = np.maximum(
-        np.exp(reach - family.cumhaz(pivot * np.exp(reach), *subjects.predictors(0))), 1
-    )
-    size = np.nan_to_num(size, nan=1.0)
+    far = family.cumhaz(pivot * np.exp(reach), *map(value_of, predictors))
+    size = np.nan_to_num(np.maximum(np.exp(reach - far), 1), nan=1.0)
 
     def heights(share: float) -> FloatArray:
         # The cube crowds the points towards the pivot, where the curve falls fastest.
@@ -91,64 +70,51 @@ def _area(subjects: Subjects, pivot: FloatArray, order: int, reach: Any) -> Numb
     return Jet(value, dict(enumerate(slopes)), None) if order else value
 
 
-QUANTITIES: dict[str, Quantity] = {
-    "survival": Subjects.cumhaz,
-    "cumhaz": Subjects.cumhaz,
-    "hazard": Subjects.hazard,
-    "quantile": quantile,
-    "mean": mean,
-    "rmst": restricted_mean,
-}
+def hazard(family: Distribution, times: FloatArray, *predictors: Number) -> Number:
+    """The hazard, which is 0 before the origin."""
+    return np.where(times >= 0, np.exp(family.log_hazard(times, *predictors)), 0.0)
 
 
-@np.errstate(all="ignore")
+QUANTITIES = {"hazard": hazard, "mean": mean, "rmst": restricted_mean}
+
+
 def predicted(
-    subjects: Subjects, which: str, at: FloatArray, cov: FloatArray | None
-) -> tuple[FloatArray, FloatArray | None]:
-    """A quantity for each subject at each time or share, and its standard error if `cov` is given."""
-    if subjects.entry is not None and which in ("quantile", "mean", "rmst"):
+    family: Distribution,
+    which: str,
+    subjects: SmoothSubjects,
+    who: IntArray,
+    times: FloatArray,
+    errors: bool,
+) -> Values:
+    """One of the `QUANTITIES`, from the episode that holds each time."""
+    if which != "hazard" and not subjects.constant:
         raise SurvformError(
-            f'which="{which}" needs covariates that do not change with time. Use the quantile() or '
-            "rmst() of survfit(newdata)."
+            f'which="{which}" needs covariates that do not change with time. Use the rmst() of '
+            "survfit(newdata)."
         )
-    width, order = len(at), int(cov is not None)
-    value = np.empty((subjects.size, width))
-    se = np.empty((subjects.size * order, width))
-    for rows, part in subjects.blocks(width * (1 + order * subjects.layout.size // 4)):
-        if not len(part.subject):
-            value[rows] = se[rows] = np.nan
-            continue
-        found = QUANTITIES[which](part, at[None], order)
-        known = _hazard_known(part, at) if which == "hazard" else part.known(at[None])
-        value[rows] = np.where(known, part.total(found, width), np.nan)
-        if cov is not None:
-            se[rows] = np.sqrt(row_variances(part.gradient(found, width), cov)) + 0 * value[rows]
-    if which == "survival":
-        np.exp(np.negative(value, out=value), out=value)
-        se = np.where(value == 0, 0, se * value) if order else se
-    return value, se if order else None
-
-
-def _hazard_known(subjects: Subjects, times: FloatArray) -> Any:
-    """A hazard needs only the episode that holds its time."""
-    if subjects.entry is None or subjects.exit is None:
-        return subjects.complete[:, None]
-    after_entry = (times > subjects.entry[:, None]) | (subjects.entry[:, None] == 0)
-    holds = after_entry & (np.minimum(times, FOREVER) <= subjects.exit[:, None])
-    return subjects.total(holds.astype(float), len(times)) > 0
+    times = np.minimum(times, FOREVER)
+    piece = subjects.holding(who, times)
+    found = subjects.of_pieces(partial(QUANTITIES[which], family, times), piece, errors)
+    entry, exit = padded(subjects.entry)[piece], padded(subjects.exit)[piece]
+    held = ((times > entry) | (entry == 0)) & (times <= exit)
+    return found._replace(value=np.where(held, found.value, np.nan))
 
 
 @np.errstate(all="ignore")
-def natural_parameters(subjects: Subjects, cov: FloatArray, alpha: float) -> pd.DataFrame:
+def natural_parameters(
+    family: Distribution, subjects: SmoothSubjects, alpha: float
+) -> pd.DataFrame:
     """The table `estimate, se, lower, upper`, by subject and then by parameter."""
-    natural, cells = subjects.layout.family._natural(*subjects.predictors(1)), []
-    for jet, link in natural.values():
-        value = np.where(subjects.complete, subjects.total(jet, 1)[:, 0], np.nan)
-        se = np.sqrt(row_variances(subjects.gradient(jet, 1)[:, 0], cov)) + 0 * value
+    piece, cells = subjects.holding(np.arange(len(subjects)), np.ones((1, 1))), []
+    natural = family._natural(*(predictor.value for predictor in subjects.predictors))
+    for name, (_, link) in natural.items():
+        found = subjects.of_pieces(lambda *p, name=name: family._natural(*p)[name][0], piece, True)
+        value = found.value[:, 0]
+        se = found.se(subjects.cov)[:, 0] + 0 * value
         margin = normal_quantile(alpha) * se
         estimate, lower, upper = INVERSE_LINKS[link]([value, value - margin, value + margin])
         slope = {"": 1, "log": estimate, "logit": estimate * (1 - estimate)}[link]
         cells.append([estimate, slope * se, lower, upper])
-    index = pd.Index(list(natural) * subjects.size, name="parameter")
+    index = pd.Index(list(natural) * len(subjects), name="parameter")
     columns = ["estimate", "se", "lower", "upper"]
     return pd.DataFrame(np.transpose(cells, (2, 0, 1)).reshape(-1, 4), index, columns)

@@ -7,11 +7,11 @@ import pandas as pd
 
 from survform.core.arrays import FloatArray, sum_by
 from survform.core.errors import SurvformError, check_option
+from survform.core.jets import Jet
 from survform.formula.sample import Sample
 from survform.inference.residuals import INFLUENCE, influence, is_weighted, with_weights
 from survform.parametric.distribution import Cured, Distribution
 from survform.parametric.followup import FollowUp
-from survform.parametric.jets import Jet
 from survform.parametric.layout import Covariates
 
 if TYPE_CHECKING:

@@ -1,23 +1,24 @@
 """The results of a parametric survival model."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
 from survform.core.display import ChiSquareTest
-from survform.core.errors import SurvformError, check_option
+from survform.core.errors import SurvformError, check_option, warn
 from survform.core.newton import Optimum
 from survform.formula.groups import with_levels
+from survform.inference.prediction import Prediction, checked_times
 from survform.inference.results import Limits
 from survform.parametric import drawing, observed
 from survform.parametric.families import GeneralizedGamma
 from survform.parametric.layout import CONSTANT, CURE, Covariates
-from survform.parametric.predicting import PredictingResults
-from survform.parametric.quantities import natural_parameters
+from survform.parametric.quantities import QUANTITIES, natural_parameters, predicted
 from survform.parametric.residuals import Kind, residuals
-from survform.parametric.subjects import Subjects
+from survform.prediction.results import PredictingResults, Query, refuse_start
+from survform.prediction.smooth import SmoothHazard, SmoothSubjects
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,6 +33,9 @@ PLOT_OPTIONS = {"ratios": ("method", "alpha"), "hazard": ("by", "newdata", "alph
 class SurvRegResults(PredictingResults):
     """A fitted parametric survival model.
 
+    `predict` also gives "hazard" and "rmst" (the restricted mean), at `times`, and "mean". In the
+    accelerated metric "risk" is a time, which falls as the risk rises, and it warns so.
+
     Examples
     --------
     >>> import survform as sf
@@ -39,6 +43,9 @@ class SurvRegResults(PredictingResults):
     >>> fit.nobs, fit.n_events
     (205, 71)
     """
+
+    model: "SurvReg"
+    _own_quantities = tuple(QUANTITIES)
 
     def __init__(self, model: "SurvReg", optimum: Optimum) -> None:
         super().__init__(model, optimum)
@@ -75,6 +82,40 @@ class SurvRegResults(PredictingResults):
         super()._keep()
         _ = self._bic_size
 
+    def _hazard(self, errors: bool = True, method: str | None = None) -> SmoothHazard:
+        check_option("method", method, [None])
+        layout, params = self.model._layout, self._params
+        return SmoothHazard(
+            self.model._design,
+            self._cov,
+            *(0.0, self._extent[1], np.inf),
+            layout.family.cumhaz,
+            lambda sample, strata: layout.with_matrices(params, Covariates.of(sample, strata)),
+        )
+
+    def _curve_text(self) -> dict[str, Any]:
+        return {"notes": [f"{self.model._title}."]}
+
+    def _answer(self, query: Query) -> Prediction:
+        if query.which == "risk" and self.model.metric == "aft":
+            warn(
+                'In an accelerated model which="risk" is exp(linear), a time: it is lower for those '
+                'at higher risk. To rank subjects by risk use which="cumhaz" with times=; for hazard '
+                'ratios, a model with metric="ph".'
+            )
+        timed = query.which in ("cumhaz", "hazard", "rmst") and query.times is not None
+        if timed and np.isposinf(checked_times(query.times, 1)[0]).any():
+            raise SurvformError(
+                f'which="{query.which}" needs finite times=. Without a limit of time, which="mean" '
+                'gives the mean and which="survival" the share who never have the event.'
+            )
+        return super()._answer(query)
+
+    def _own_prediction(self, query: Query) -> Prediction:
+        refuse_start(query)
+        quantity = partial(predicted, self.model._layout.family, query.which)
+        return self._evaluated(quantity, self._hazard(), query)
+
     def _summary_tests(self) -> pd.DataFrame:
         """Far from the estimates the information may not be positive, and there is no score test."""
         tests = super()._summary_tests()
@@ -110,18 +151,18 @@ class SurvRegResults(PredictingResults):
         if newdata is None:
             subjects, shown = self._at_zero()
         else:
-            rows, shown = self._named_rows(newdata)
-            subjects = self._subjects(rows)[0]
-        if subjects.entry is not None:
+            paths, shown = self._named_paths(self._hazard(), newdata)
+            subjects = self._hazard().subjects(paths)
+        if not subjects.constant:
             raise SurvformError(
                 "distribution_params() needs the value of each after() or tcut() term, in a column "
                 "of the new data that is named as the term."
             )
-        table = natural_parameters(subjects, self._cov, alpha)
-        row = np.repeat(np.arange(subjects.size), len(table) // subjects.size)
+        table = natural_parameters(self.model._layout.family, subjects, alpha)
+        row = np.repeat(np.arange(len(subjects)), len(table) // len(subjects))
         return with_levels(shown, row, dict(table.items())).set_axis(table.index)
 
-    def _at_zero(self) -> tuple[Subjects, pd.DataFrame]:
+    def _at_zero(self) -> tuple[SmoothSubjects, pd.DataFrame]:
         """A subject in each stratum, whose only columns that are not 0 are the intercepts."""
         layout, strata = self.model._layout, self.model._design.strata
         if not all(layout.intercepts.values()):
@@ -134,8 +175,10 @@ class SurvRegResults(PredictingResults):
             matrices[side], count = np.zeros((len(shown), len(names))), layout.intercepts[side]
             matrices[side][:, :count] = np.eye(count) if count > 1 else 1
         matrices.pop(CONSTANT, None)
-        covariates = Covariates(len(shown), matrices)
-        return Subjects(layout, self._params, covariates, np.arange(len(shown)), len(shown)), shown
+        predictors = layout.with_matrices(self._params, Covariates(len(shown), matrices))
+        always = np.zeros(len(shown)), np.full(len(shown), np.inf)
+        own = np.arange(len(shown)), always[1], self._cov
+        return SmoothSubjects(*own, layout.family.cumhaz, predictors, *always), shown
 
     def residuals(self, kind: Kind = "martingale", *, weighted: bool | None = None) -> Any:
         """Residuals in input order, with the input's labels.

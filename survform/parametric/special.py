@@ -12,7 +12,7 @@ from numpy.polynomial.polynomial import polyder, polyval
 from scipy import special
 
 from survform.core.arrays import FloatArray
-from survform.parametric.jets import Jet, Number, chain, value_of
+from survform.core.jets import Jet, Number, chain, value_of
 
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 NEARLY_NORMAL = 0.02  # below this |q|, Temme's expansion is more exact than the incomplete gamma

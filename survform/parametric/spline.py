@@ -7,10 +7,10 @@ import numpy as np
 
 from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError
+from survform.core.jets import Number
 from survform.formula.functions import MAX_DF
 from survform.parametric.distribution import Distribution
 from survform.parametric.families import Weibull
-from survform.parametric.jets import Number
 
 
 class Spline(Distribution):

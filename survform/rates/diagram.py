@@ -76,7 +76,7 @@ def lexis(
 
     times, owner = sample.times, slice(None) if sample.owner is None else sample.owner
     lives = {"line": groups.codes, "event": times.event, "x0": times.start, "x1": times.exit}
-    scales = {"x": Scale(time_label(sample), np.empty(0), [])}
+    scales = {"x": Scale(time_label(sample.design), np.empty(0), [])}
     for axis, call in zip("yx", calls, strict=False):
         term = people.time_terms[next(iter(call.uses.clocks))]
         value = term.clock.value[owner]

@@ -11,7 +11,6 @@ from survform.core.arrays import BoolArray, FloatArray, IntArray, sum_by
 from survform.core.errors import SurvformError, check_option, check_size, listed
 from survform.core.newton import Evaluation
 from survform.curves.groups import group_labels
-from survform.curves.reading import time_label
 from survform.formula.arrays import as_sample
 from survform.formula.coding import MAX_LEVELS
 from survform.formula.design import MAIN, Accepts
@@ -93,7 +92,7 @@ class DiscreteHazard(CellModel):
         require_events(sample)
         self.breaks, self.link, self.withdrawals = breaks, link, withdrawals
         self._title, self._ratio_name = LINKS[link].title, LINKS[link].ratio
-        self._time_label, self._by_interval = time_label(sample), _interval_columns(sample)
+        self._by_interval = _interval_columns(sample)
         sample = without_debts(sample, self._cell(sample))
         self._count(sample)
         some = np.pad(some_rows(sample).matrix(), [(0, 0), (1, 0)], constant_values=1)

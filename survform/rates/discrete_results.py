@@ -9,23 +9,22 @@ import pandas as pd
 
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.display import ChiSquareTest
-from survform.core.errors import SurvformError, check_option, check_size, listed
+from survform.core.errors import SurvformError, check_option
 from survform.core.linalg import row_variances
 from survform.core.newton import Optimum
 from survform.curves.runs import Runs
-from survform.curves.steps import each_with
 from survform.formula.groups import with_levels
-from survform.formula.prepare import apply_design
-from survform.inference import prediction
-from survform.inference.prediction import Prediction, checked_times
+from survform.inference.prediction import Prediction
 from survform.inference.residuals import INFLUENCE, influence, is_weighted, with_weights
 from survform.inference.results import Results
-from survform.inference.settings import Population
-from survform.rates.hazards import Hazards
+from survform.prediction.hazard import Hazard
+from survform.prediction.population import Population
+from survform.prediction.results import Query, refuse_start
+from survform.rates.discrete_prediction import IntervalHazard
 from survform.rates.links import LINKS
-from survform.rates.periods import INTERVAL, SURVIVED, just_after
+from survform.rates.periods import SURVIVED
 from survform.rates.poisson_likelihood import departures
-from survform.rates.results import HazardResults
+from survform.rates.results import CellResults
 
 if TYPE_CHECKING:
     from survform.rates.discrete_model import DiscreteHazard
@@ -33,8 +32,8 @@ if TYPE_CHECKING:
 Residual = Literal["martingale", "score", "dfbeta", "dfbetas"]
 
 
-class DiscreteHazardResults(HazardResults):
-    """A fitted discrete-time model. `predict` also gives "hazard", "survival" and "cumhaz".
+class DiscreteHazardResults(CellResults):
+    """A fitted discrete-time model. `predict` also gives the "hazard" of each interval.
 
     Examples
     --------
@@ -47,6 +46,7 @@ class DiscreteHazardResults(HazardResults):
     """
 
     model: "DiscreteHazard"
+    _own_quantities = ("hazard",)
 
     def __init__(self, model: "DiscreteHazard", optimum: Optimum) -> None:
         super().__init__(model, optimum)
@@ -186,60 +186,36 @@ class DiscreteHazardResults(HazardResults):
         gains[free, 1 + size :] = -logs.slope_q[free, None] * x[free]
         return gains
 
-    def _hazards(self, rows: pd.DataFrame, start: float | None, until: float) -> Hazards:
-        model, design, breaks = self.model, self.model._design, self.model.breaks
-        seen: Any = (model._died + model._survived).reshape(-1, len(breaks) - 1).any(axis=0)
-        first = int(seen.argmax() if start is None else np.abs(breaks[:-1] - start).argmin())
-        if start is not None and abs(breaks[first] - start) > design.tolerance:
-            raise SurvformError(f"start_time={start:g} must be one of {listed(breaks[:-1], 12)}.")
-        intervals: Any = first + np.flatnonzero(np.logical_and.accumulate(seen[first:]))
-        what = f"Survival for {len(rows):,} rows"
-        check_size(3.0 * len(rows) * len(intervals) * len(self._params), what, "Give fewer rows.")
-        subject, interval = each_with(len(rows), intervals)
-        timing = {name: values.loc[interval].array for name, values in model._by_interval.items()}
-        time = just_after(breaks, design.tolerance)[interval]
-        sample = apply_design(design, rows.iloc[subject].assign(**timing), strata=True, time=time)
-        subject, interval = subject[sample.rows], interval[sample.rows]
-        sample = replace(sample, now=breaks[interval + 1], extras={INTERVAL: interval})
-        offset = 0.0 if sample.offset is None else sample.offset
-        gains = self._gains(model._cell(sample), sample.exog, offset)
-        runs = Runs(subject, len(rows))
-        broken = np.isnan(gains[:, 0]) | (interval != runs.previous(interval, first - 1) + 1)
-        kept = runs.cumsum(broken.astype(float)) == 0
-        spans = breaks[interval[kept]], breaks[interval[kept] + 1]
-        return Hazards(subject[kept], *spans, gains[kept], len(rows), breaks[first], jumps=True)
+    def _hazard(self, errors: bool = True, method: str | None = None) -> IntervalHazard:
+        check_option("method", method, [None])
+        model, breaks = self.model, self.model.breaks
+        known = (model._died + model._survived).reshape(-1, len(breaks) - 1) > 0
+        seen = np.flatnonzero(known.any(axis=0))
+        span = breaks[seen[0]], breaks[seen[-1] + 1], breaks[seen[-1] + 1]
+        own: Any = breaks, known, model._by_interval, self._gains
+        return IntervalHazard(model._design, self._cov, *span, *own)
 
-    def _grid(self, hazards: list[Hazards]) -> FloatArray:
-        ends = super()._grid(hazards)
-        return ends[np.isfinite(ends)] if np.isfinite(ends[0]) else np.array([hazards[0].start])
+    def _inputs(self, hazard: Hazard) -> list[str]:
+        return [name for name in super()._inputs(hazard) if name not in self.model._by_interval]
 
-    def _inputs(self) -> list[str]:
-        return [name for name in super()._inputs() if name not in self.model._by_interval]
-
-    def _subjects(self, data: Any, weights: Any) -> Population:
-        if data is None and self.model._design.response.kind == "grouped":
+    def _population(self) -> Population:
+        if self.model._design.response.kind == "grouped":
             raise SurvformError(
                 "standardize() averages over subjects, and the rows of a Grouped() table are not. "
                 "Give data= a row for each group, and weights= its size."
             )
-        return super()._subjects(data, weights)
+        return super()._population()
 
-    def _prediction(self, newdata: Any, which: str, times: Any, errors: bool) -> Prediction:
-        check_option("which", which, ("linear", "risk", "hazard", "survival", "cumhaz"))
-        if which in ("linear", "risk"):
-            if newdata is None and not self.model._design.timed:
-                newdata = self._frame(None)  # one value a row, and not one a person-period
-            return prediction.linear(self, newdata, which, times, errors)
-        times = self.model.breaks[1:].tolist() if times is None else times
-        if which != "hazard":
-            return self._over_time(newdata, which, times, errors)
-        rows = self._frame(newdata)
-        moments, columns = checked_times(times, len(rows))
-        hazards = self._hazards(rows, None, np.inf)
-        gains = hazards.gain_at(*each_with(len(rows), moments))
-        se = np.exp(-gains[:, 0]) * np.sqrt(row_variances(gains[:, 1:], self._cov))
-        shape = (len(rows), -1) if columns is not None else (-1,)
-        chance = -np.expm1(-gains[:, 0]).reshape(shape)
-        return Prediction(
-            chance, se.reshape(shape) if errors else None, rows.index, columns, "logit"
-        )
+    def _answer(self, query: Query) -> Prediction:
+        if query.which in ("linear", "risk"):
+            if query.newdata is None and not self.model._design.timed:
+                # One value a row, and not one a person-period.
+                query = query._replace(newdata=self._new_rows(None))
+        elif query.times is None and query.which != "quantile":
+            query = query._replace(times=self.model.breaks[1:].tolist())
+        return super()._answer(query)
+
+    def _own_prediction(self, query: Query) -> Prediction:
+        refuse_start(query)
+        hazard = self._hazard()
+        return replace(self._evaluated(hazard.chance, hazard, query), _scale="logit")

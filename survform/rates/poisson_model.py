@@ -1,7 +1,7 @@
 """Poisson regression for rates: the piecewise-exponential model."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -11,12 +11,12 @@ from survform.core.display import format_number
 from survform.core.errors import SurvformError, warn
 from survform.core.linalg import inverse
 from survform.core.newton import Evaluation
-from survform.curves.reading import time_label
 from survform.formula.arrays import as_sample
 from survform.formula.design import Accepts
 from survform.formula.matrices import far_means, leave_out
 from survform.formula.prepare import prepare
 from survform.formula.sample import Sample
+from survform.inference.variance import Influence
 from survform.rates.cells import CellModel, estimable, require_events, some_rows
 from survform.rates.lives import mapped_columns, report_overrun
 from survform.rates.poisson_likelihood import (
@@ -108,7 +108,7 @@ class PoissonRates(CellModel):
                 "so Poisson errors do not hold. Give counts and not rates, or use robust=True."
             )
         if not self._counts:
-            self._span, self._time_label = sample.sum(_span, combine=_widest), time_label(sample)
+            self._span = sample.sum(_span, combine=_widest)
 
     @classmethod
     def from_formula(
@@ -194,8 +194,8 @@ class PoissonRates(CellModel):
         self._sample.in_memory("The score of single rows")
         return self._likelihood.scores(self._sample, z)
 
-    def _meat(self, z: FloatArray) -> FloatArray:
-        return self._sample.unit_products(self._likelihood.scores, z, width=len(z))
+    def _scores(self, z: FloatArray) -> Influence:
+        return partial(self._likelihood.scores, z=z)
 
     def _start(self) -> FloatArray:
         return self._crude

@@ -1,6 +1,7 @@
 """The results of Poisson regression: rates, tests of fit and predictions."""
 
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
@@ -8,33 +9,41 @@ import pandas as pd
 
 from survform.core.arrays import BoolArray, FloatArray
 from survform.core.display import ChiSquareTest, normal_quantile
-from survform.core.errors import SurvformError, check_option, check_size
+from survform.core.errors import SurvformError, called_function, check_option, check_size
 from survform.core.linalg import row_variances
 from survform.core.newton import Optimum
-from survform.curves.runs import Runs
 from survform.formula.coding import Coding
 from survform.formula.columns import as_factor
 from survform.formula.expression import Expression
 from survform.formula.groups import with_levels
-from survform.formula.prepare import apply_design
 from survform.formula.sample import Sample, group_name
 from survform.inference import prediction
 from survform.inference.prediction import Prediction
 from survform.inference.residuals import INFLUENCE, influence, is_weighted, with_weights
-from survform.rates.hazards import Hazards
+from survform.prediction.paths import Episodes, Spans
+from survform.prediction.results import Query, refuse_start
+from survform.prediction.smooth import SmoothHazard, constant_rate, linear_predictors
 from survform.rates.poisson_likelihood import Likelihood, departures
 from survform.rates.population import checked_per
-from survform.rates.results import HazardResults
+from survform.rates.results import CellResults
 
 if TYPE_CHECKING:
     from survform.rates.poisson_model import PoissonRates
 
 Residual = Literal["martingale", "deviance", "pearson", "score", "dfbeta", "dfbetas"]
-MOST_LISTED = 100  # changes of the hazard in a curve's table
 
 
-class PoissonRatesResults(HazardResults):
-    """A fitted Poisson model. `predict` also gives "rate", "survival" and "cumhaz".
+@dataclass(frozen=True)
+class PiecewiseHazard(SmoothHazard):
+    """A rate that is constant in each episode, and unknown in bands that had no person-time."""
+
+    def episodes(self, newdata: Any, strata: bool, spans: Spans | None) -> Episodes:
+        episodes = super().episodes(newdata, strata, spans)
+        return episodes.take(_in_fitted_bands(episodes.sample))
+
+
+class PoissonRatesResults(CellResults):
+    """A fitted Poisson model. `predict` also gives the "rate".
 
     Examples
     --------
@@ -45,6 +54,7 @@ class PoissonRatesResults(HazardResults):
     """
 
     model: "PoissonRates"
+    _own_quantities = ("rate",)
 
     def __init__(self, model: "PoissonRates", optimum: Optimum) -> None:
         super().__init__(model, optimum)
@@ -158,13 +168,9 @@ class PoissonRatesResults(HazardResults):
             values = np.sign(values) * np.sqrt(departures(events, mean, kind))
         return with_weights(sample, values.rename(kind), weighted)
 
-    def _prediction(self, newdata: Any, which: str, times: Any, errors: bool) -> Prediction:
-        check_option("which", which, ("linear", "risk", "rate", "survival", "cumhaz"))
-        if which in ("survival", "cumhaz"):
-            self._require_time(f'which="{which}"')
-            return self._over_time(newdata, which, times, errors)
-        if which != "rate":
-            return prediction.linear(self, newdata, which, times, errors)
+    def _own_prediction(self, query: Query) -> Prediction:
+        refuse_start(query)
+        newdata, times, errors = query.newdata, query.times, query.errors
         if self.model.rates is not None:
             raise SurvformError('With rates= the model is one for the SMR: which="risk" gives it.')
         if not self.model._counts:
@@ -176,41 +182,22 @@ class PoissonRatesResults(HazardResults):
         se = rate * rows.with_gaps(np.sqrt(row_variances(rows.exog, self._cov))) if errors else None
         return Prediction(rate, se, rows.index, None, "log")
 
-    def _require_time(self, what: str) -> None:
-        if self.model._counts:
+    def _hazard(self, errors: bool = True, method: str | None = None) -> PiecewiseHazard:
+        check_option("method", method, [None])
+        model = self.model
+        if model._counts:
             raise SurvformError(
-                f'{what} needs a Surv() response. With counts, predict which="rate".'
+                f"Survival, as from {called_function()}, needs a Surv() response. With counts, "
+                'predict which="rate".'
             )
-        if self.model.rates is not None:
+        if model.rates is not None:
             raise SurvformError(
-                f"{what} is not available with rates=, where the model is one for the SMR. Fit "
-                "without rates=, or use survexp()."
+                f"Survival, as from {called_function()}, is not available with rates=, where the "
+                "model is one for the SMR. Fit without rates=, or use survexp()."
             )
-
-    def _follow_up(self, what: str) -> float:
-        self._require_time(what)
-        return self.model._span[1]
-
-    def _hazards(self, rows: pd.DataFrame, start: float | None, until: float) -> Hazards:
-        design = self.model._design
-        start = max(self.model._span[0], 0) if start is None else start
-        if start < 0 or not np.isfinite(until):
-            raise SurvformError("Survival is predicted between finite times, from 0 or later.")
-        slack = max(design.tolerance, 1e-12 * until)
-        sample = apply_design(design, rows, until=max(until, start + 4 * slack + 1e-12))
-        sample = sample.take((sample.times.exit > start + slack) & _in_fitted_bands(sample))
-        entry, exit = np.maximum(sample.times.start, start), sample.times.exit
-        runs = Runs(sample.rows, len(rows))
-        unbroken = runs.cumsum((entry > runs.previous(exit, start) + slack).astype(float)) == 0
-        sample, entry, exit = sample.take(unbroken), entry[unbroken], exit[unbroken]
-        gain = (exit - entry) * np.exp(prediction.linear_part(self, sample, False)[0])
-        gains = gain[:, None] * np.column_stack([np.ones(len(gain)), sample.exog])
-        return Hazards(sample.rows, entry, exit, gains, len(rows), start)
-
-    def _grid(self, hazards: list[Hazards]) -> FloatArray:
-        changes = super()._grid(hazards)
-        even = np.linspace(hazards[0].start, changes[-1], 51)
-        return np.union1d(even, changes) if len(changes) <= MOST_LISTED else even
+        first, last = model._span
+        span, predictors = (max(first, 0), last, last), partial(linear_predictors, self._params)
+        return PiecewiseHazard(model._design, self._cov, *span, constant_rate, predictors)
 
 
 def _misfit(sample: Sample, likelihood: Likelihood, z: FloatArray, method: str, whole: bool) -> Any:

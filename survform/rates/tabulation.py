@@ -226,7 +226,7 @@ def clock_label(call: Expression, sample: Sample) -> str:
     node: Any = call.node
     value = Expression.of([*node.args, *(k.value for k in node.keywords if k.arg == "value")][0])
     if not value.uses.names:
-        return time_label(sample)
+        return time_label(sample.design)
     if isinstance(value.node, ast.UnaryOp):
         return f"Time since {value.label.removeprefix('-')}"
     return f"{value.label} + time"

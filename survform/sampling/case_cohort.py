@@ -7,11 +7,10 @@ from typing import Any, Literal, NoReturn, Self, get_args
 
 import numpy as np
 
-from survform.core.arrays import BoolArray, FloatArray, sum_by
+from survform.core.arrays import BoolArray, FloatArray
 from survform.core.errors import SurvformError, check_option, warn
 from survform.core.linalg import inverse
 from survform.core.newton import Evaluation, maximize, newton_step
-from survform.cox.baseline import Baseline
 from survform.cox.setup import estimable
 from survform.formula.arrays import as_sample, named_columns
 from survform.formula.design import Accepts
@@ -20,6 +19,8 @@ from survform.formula.prepare import plan, prepare
 from survform.formula.sample import Sample
 from survform.formula.source import Source
 from survform.inference.model import LikelihoodModel
+from survform.inference.variance import Variance
+from survform.prediction.baseline import Baseline
 from survform.sampling.case_cohort_results import CaseCohortResults
 from survform.sampling.cohort import refuse_weights, require_events
 from survform.sampling.pseudo import STRATIFIED, SUBCOHORT_ONLY, Method, PseudoLikelihood
@@ -205,12 +206,17 @@ class CaseCohort(LikelihoodModel):
                 'or "barlow".'
             )
 
-    def _baseline(self, beta: FloatArray, cov: FloatArray, start: float | None) -> Baseline:
-        """Prentice's groups have no weights, so his coefficients go with Barlow's groups."""
-        pseudo = self._pseudo
+    @property
+    def _weighted(self) -> PseudoLikelihood:
+        """Prentice's groups have no weights, so his coefficients go with Barlow's baseline."""
         if self.method == "prentice":
-            pseudo = PseudoLikelihood.of(self._sample, self._study, "barlow", self.ties == "efron")
-        return pseudo.baseline(beta, cov, start).followed(self._sample)
+            return PseudoLikelihood.of(self._sample, self._study, "barlow", self.ties == "efron")
+        return self._pseudo
+
+    def _baseline(self, beta: FloatArray) -> Baseline:
+        pseudo = self._weighted
+        state = pseudo.base.at(beta)
+        return state.steps.baseline(pseudo.base.sets.times, pseudo.means, state.shift)
 
     def _estimable(self) -> BoolArray:
         """Judged with the cases in the comparison groups, so that separation stays visible."""
@@ -221,17 +227,14 @@ class CaseCohort(LikelihoodModel):
         return self._pseudo.evaluate(z)
 
     def _score_rows(self, z: FloatArray) -> FloatArray:
-        pseudo = self._pseudo
-        return sum_by(pseudo.rows, pseudo.base.at(z).score_residuals(), len(self._sample))
+        return self._pseudo.by_row(self._pseudo.base.at(z).score_residuals())
 
-    def _meat(self, z: FloatArray) -> FloatArray:
-        scores = self._pseudo.by_person(self._pseudo.base.at(z).score_residuals())
-        return scores.T @ scores
+    def _variance(self, counts: bool = False) -> Variance:
+        return Variance(self._pseudo.second_phase.units)
 
     def _covariance(self, z: FloatArray, information: FloatArray) -> FloatArray:
         if self.method == "barlow":
-            bread = inverse(information)
-            return bread @ self._meat(z) @ bread
+            return self._variance().covariance(self._score_rows(z) @ inverse(information))
         if self.method == "prentice" and self._pseudo.draw.factor.any():
             # The two estimators share their asymptotic variance. As in R, it is taken at the other.
             score = self._evaluate(z).score

@@ -21,6 +21,7 @@ from survform.formula.response import Outcome, Times
 from survform.formula.sample import Sample
 from survform.formula.source import Source
 from survform.inference.bootstrap import draw_units
+from survform.inference.variance import Variance
 from survform.sampling.cohort import one_each
 from survform.sampling.conditional_results import (
     ConditionalLogitResults,
@@ -190,9 +191,8 @@ class ConditionalLogit(CoxPH):
     def _arrays(self) -> tuple[FloatArray, FloatArray]:
         return self._sample.times.events, self._sample.exog
 
-    def _meat(self, z: FloatArray) -> FloatArray:
-        scores = sum_by(self._units, self._score_rows(z), int(self._units.max()) + 1)
-        return scores.T @ scores
+    def _variance(self, counts: bool = False) -> Variance:
+        return Variance(self._units)
 
     def _without_data(self) -> Self:
         bare = super()._without_data()

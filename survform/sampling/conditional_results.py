@@ -1,8 +1,7 @@
 """The results of conditional logistic regression."""
 
-from contextlib import suppress
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import TYPE_CHECKING, Any, Literal, NoReturn, get_args
 
 import numpy as np
 import pandas as pd
@@ -11,17 +10,16 @@ from survform.core.arrays import FloatArray, sum_by
 from survform.core.errors import SurvformError, check_option, warn
 from survform.core.linalg import inverse, row_variances
 from survform.cox.absolute_risk import AbsoluteRiskResults
-from survform.cox.baseline import Baseline, rounded_up
 from survform.cox.discrete import DiscreteTies
 from survform.cox.ties import Product
-from survform.curves.limits import ConfType
-from survform.curves.results import Curves
 from survform.formula.design import Design
 from survform.formula.source import Source
 from survform.inference.firth import PenalizedResults
-from survform.inference.prediction import checked_times
+from survform.inference.prediction import Prediction, checked_times
 from survform.inference.residuals import INFLUENCE, influence, is_weighted, with_weights
-from survform.inference.results import Results
+from survform.prediction.baseline import Baseline
+from survform.prediction.paths import rounded_up
+from survform.prediction.results import Query
 from survform.sampling.cohort import one_each
 from survform.sampling.sampled_sets import SampledSets
 
@@ -166,64 +164,42 @@ class ConditionalLogitResults(AbsoluteRiskResults):
     def _risk_design(self) -> Design:
         return self._absolute[1]
 
-    def _prediction(self, newdata: Any, which: str, times: Any, errors: bool) -> Any:
-        if which in ("survival", "cumhaz") and times is not None:
-            self._require_pool(newdata)
+    @property
+    def _dependence(self) -> None:  # type: ignore[override]
+        """Each step comes from a set of its own."""
+
+    def _answer(self, query: Query) -> Prediction:
+        if query.which in ("survival", "cumhaz") and query.times is not None:
             last = self._baseline.ends.max()
-            if self.model._end is None and checked_times(times, 1)[0].max() > rounded_up(last):
+            latest = checked_times(query.times, 1)[0].max()
+            if self.model._end is None and latest > rounded_up(last):
                 warn(
                     f"Predictions past the last case, at time {last:g}, are NaN: the sets do not "
                     "say how long the cohort was followed. Give that time as clogit(..., end=)."
                 )
-        return super()._prediction(newdata, which, times, errors)
+        return super()._answer(query)
 
-    def _require_pool(self, newdata: Any) -> None:
-        """Refuse sets that allow no absolute risk, and explain a missing column `pool`."""
-        pools = self._risk_design.strata
-        is_table = isinstance(newdata, dict) or hasattr(newdata, "columns")
-        if pools is not None and "pool" in pools and is_table and "pool" not in Source(newdata):
+    def _new_rows(self, newdata: Any, every_stratum: bool = False) -> Any:
+        """With an explanation of a missing column `pool`."""
+        pools, rows = self._risk_design.strata, super()._new_rows(newdata)
+        lacking = pools is not None and "pool" in pools and "pool" not in Source(rows)
+        if lacking and pools is not None and not every_stratum:
             raise SurvformError(
                 "Each matching group has its own baseline, but no columns of the sets form those "
                 f"groups. Give the new data a column pool, such as {pools['pool'].iloc[0]!r}; or "
                 "add the matching columns to the sets, and name them in clogit(..., pool=)."
             )
+        return rows
 
-    def standardize(
-        self,
-        at: Any = None,
-        *,
-        data: Any = None,
-        weights: Any = None,
-        start_time: float | None = None,
-        conf_type: ConfType = "log",
-        alpha: float = 0.05,
-    ) -> Curves:
-        """Mean predicted survival over the subjects of `data`; the options are a Cox fit's.
-
-        Examples
-        --------
-        >>> import survform as sf
-        >>> melanoma = sf.datasets.load("melanoma")
-        >>> sets = sf.sample_ncc("Surv(days, dc == 1) ~ 1", melanoma, controls=3, seed=1)
-        >>> fit = sf.clogit("case ~ ulc + age + strata(set)", sets, at_risk="at_risk").fit()
-        >>> len(fit.standardize({"ulc": [1, 2]}, data=melanoma).summary_frame(times=1826))
-        2
-        """
-        self._require_pool(data)
-        if data is None:
-            raise SurvformError(
-                "standardize() needs data=, the subjects to average over: cases and their controls "
-                "are not a sample of the cohort."
-            )
-        return super().standardize(
-            at, data=data, weights=weights, start_time=start_time, conf_type=conf_type, alpha=alpha
+    def _population(self) -> NoReturn:
+        raise SurvformError(
+            "standardize() needs data=, the subjects to average over: cases and their controls "
+            "are not a sample of the cohort."
         )
 
     def _keep(self) -> None:
-        Results._keep(self)
+        super()._keep()
         _ = self._set_counts
-        with suppress(SurvformError):  # sets that allow no absolute risk
-            _ = self._absolute
 
 
 class FirthConditionalLogitResults(PenalizedResults, ConditionalLogitResults):

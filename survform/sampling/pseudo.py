@@ -10,16 +10,15 @@ from typing import Literal
 
 import numpy as np
 
-from survform.core.arrays import BoolArray, FloatArray, IntArray, expand, sum_by, weighted_gram
+from survform.core.arrays import BoolArray, FloatArray, IntArray, expand, sum_by
 from survform.core.errors import SurvformError, check_size
-from survform.core.linalg import inverse, row_variances
+from survform.core.linalg import inverse
 from survform.core.newton import Evaluation
 from survform.core.risksets import RiskSets
-from survform.core.segments import Segments
-from survform.cox.baseline import Baseline, rounded_up
 from survform.cox.likelihood import PartialLikelihood, State
 from survform.cox.setup import partial_likelihood
 from survform.formula.sample import Sample
+from survform.inference.variance import Stratified
 from survform.sampling.cohort import one_each
 from survform.sampling.study import Study
 
@@ -125,10 +124,6 @@ class PseudoLikelihood:
         # Not base.evaluate: its rescue of extreme scores would lose a case that is never at risk.
         return self.base.at(beta).evaluation()
 
-    def by_person(self, values: FloatArray) -> FloatArray:
-        """Sums over each person's pieces."""
-        return sum_by(self.person, values, int(self.person.max()) + 1)
-
     def _pull(self, state: State) -> FloatArray:
         """For each drawn piece, what its presence in the comparison groups adds to the score."""
         sets, steps = self.base.sets, state.steps
@@ -136,66 +131,29 @@ class PseudoLikelihood:
         pull -= self.base.x * sets.accumulate(steps.hazard)[:, None]
         return pull * (state.risk * self.drawn)[:, None]
 
+    def by_row(self, values: FloatArray) -> FloatArray:
+        """Sums over the pieces of each row of the sample."""
+        return sum_by(self.rows, values, int(self.rows.max()) + 1)
+
+    @property
+    def second_phase(self) -> Stratified:
+        """The variance that comes from drawing the subcohort, for influences of the sample's rows."""
+        person, stratum = (one_each(self.rows, values) for values in (self.person, self.stratum))
+        return Stratified(person, strata=stratum, drawn=self.draw.drawn, factor=self.draw.factor)
+
     def covariance(self, beta: FloatArray) -> FloatArray:
-        """The inverse information, plus the variance that comes from drawing the subcohort."""
-        state, draw = self.base.at(beta), self.draw
-        bread, pull = inverse(state.evaluation().information), self._pull(state)
-        meat = weighted_gram(self.by_person(pull), draw.factor[one_each(self.person, self.stratum)])
-        meat -= weighted_gram(
-            sum_by(self.stratum, pull, len(draw.factor)), draw.factor / draw.drawn
-        )
-        return bread + bread @ meat @ bread
+        """The inverse information, plus the variance of the second phase."""
+        state = self.base.at(beta)
+        bread = inverse(state.evaluation().information)
+        return bread + self.second_phase.covariance(self.by_row(self._pull(state)) @ bread)
 
-    def baseline(self, beta: FloatArray, cov: FloatArray, start: float | None = None) -> Baseline:
-        """The weighted baseline, with errors that are right for sums from `start` to any time.
-
-        The sampling adds a variance V to the cumulative hazard, and a covariance C with beta. For
-        a gradient g, V + 2 g'C + g' cov g = (V - h' cov h) + (g + h)' cov (g + h), where
-        h = inverse(cov) C. So the steps of h and of V - h' cov h join those of a `Baseline`.
-        """
-        state, times = self.base.at(beta), self.base.sets.times
-        plain = Baseline.of(times, state.steps, self.means, state.shift)
-        counted = np.ones(len(times)) if start is None else rounded_up(times.time) >= start
-        # Each unit of risk in a comparison group lowers that time's step by this much.
-        loss, risk = plain.variance * counted, state.risk * self.drawn
-        turn = -(loss[:, None] * self._with_beta(state, risk)) @ inverse(cov)
-        shift = times.segments.cumsum(turn)
-        explained = row_variances(shift, cov) - row_variances(shift - turn, cov)
-        variance = plain.variance + self._added_variance(loss, risk) - np.nan_to_num(explained)
-        return replace(plain, variance=variance, hazard_mean=plain.hazard_mean - turn)
-
-    def _with_beta(self, state: State, risk: FloatArray) -> FloatArray:
-        """The sampling covariance of each comparison group's total risk with beta."""
-        draw, pull = self.draw, self._pull(state)
-        mean = sum_by(self.stratum, pull, len(draw.drawn)) / draw.drawn[:, None]
-        centred = self.by_person(pull)[self.person] - mean[self.stratum]
-        totals = self.base.sets.totals(risk * draw.factor[self.stratum], centred)[1]
-        return totals @ inverse(state.evaluation().information)
-
-    def _added_variance(self, loss: FloatArray, risk: FloatArray) -> FloatArray:
-        """The steps of V: in each stratum, the spread of the people's sums of risk x loss."""
-        sets, draw = self.base.sets, self.draw
-        running, size = sets.times.segments.cumsum, len(draw.factor)
-        total = running(loss)
-        # While a piece is at risk, its person's sum is `lag` + risk x total.
-        lag = self._earlier(risk * sets.accumulate(loss))
-        lag -= risk * np.append(total - loss, 0)[sets.first]
-        sums = sets.totals(risk * draw.factor[self.stratum], np.column_stack([lag, risk]))[1]
-        squares = loss * (2 * sums[:, 0] + (2 * total - loss) * sums[:, 1])
-
-        check_size(4.0 * len(risk) * size, f"A baseline from {size:,} strata", "Merge strata.")
-        step = loss[:, None] * sets.totals(risk, np.eye(size)[self.stratum])[1]
-        return squares - (step * (2 * running(step) - step)) @ (draw.factor / draw.drawn)
-
-    def _earlier(self, values: FloatArray) -> FloatArray:
-        """For each piece, the sum over the person's earlier pieces in the same strata()."""
-        strata, n_strata = self.base.strata, self.base.sets.times.n_strata
-        owner = self.person if strata is None else self.person * n_strata + strata
-        order = np.lexsort((self.base.sets.first, owner))
-        bounds = np.flatnonzero(np.diff(owner[order], prepend=-1, append=-1))
-        sums = np.empty(len(values))
-        sums[order] = Segments(bounds).cumsum(values[order])
-        return sums - values
+    def influence(self, beta: FloatArray, sums: FloatArray) -> FloatArray:
+        """What each drawn row's presence in the comparison groups adds to beta and to steps @ sums."""
+        state = self.base.at(beta)
+        steps, bread = state.steps, inverse(state.evaluation().information)
+        loss = self.base.sets.accumulate(sums * steps.hazard_variance[:, None], steps.hazard)
+        loss *= (state.risk * self.drawn)[:, None]
+        return self.by_row(np.hstack([self._pull(state) @ bread, -loss]))
 
 
 def _subcohort_only(

@@ -9,7 +9,6 @@ import pandas as pd
 from survform.core.arrays import FloatArray, IntArray, sum_by
 from survform.core.errors import SurvformError, warn
 from survform.core.risksets import EventTimes
-from survform.cox.baseline import Baseline
 from survform.cox.likelihood import State
 from survform.formula.columns import is_missing, numbers
 from survform.formula.design import MAIN, Design
@@ -19,6 +18,7 @@ from survform.formula.sample import Sample
 from survform.formula.source import Source
 from survform.formula.spelling import quote
 from survform.formula.surv import refuse_rows
+from survform.prediction.baseline import Baseline
 from survform.sampling.cohort import one_each
 from survform.sampling.nested import CALIPERS
 

@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 
 import survform as sf
-from survform.cox import averaging
 from survform.cox.product_limit import product_limit
+from survform.prediction.stepped import BaselineSubjects
 from tests.reference import assert_close, read_data, stored
 
 R = stored("cox_risk")
@@ -37,18 +37,21 @@ def lung_fit(terms="age + ph.ecog + strata(sex)", **options):
     return sf.coxph(f"Surv(time, status == 2) ~ {terms}", lung(), **options).fit()
 
 
-@pytest.mark.filterwarnings("ignore:As in R, the error of the baseline")
 @pytest.mark.parametrize("case", R["curves"], ids=lambda c: f"{c['ties']}-{c['weights']}")
 def test_curves_and_predictions_equal_r(case):
     fit = sf.coxph(case["formula"], lung(), ties=case["ties"], weights=case["weights"]).fit()
     curves, expected = fit.survfit(NEW), np.transpose([case[name] for name in COLUMNS])
-    assert_close(curves.summary_frame(TIMES)[COLUMNS], expected)
+    # R's baseline is never robust, so there the jackknife in tests/prediction is the reference.
+    same = slice(None if fit.cov_type == "nonrobust" else 1)
+    assert_close(curves.summary_frame(TIMES)[COLUMNS[same]], expected[:, same])
     assert_close(curves.quantile()["time"], case["median"])
-    assert_close(fit.get_prediction(NEW, "survival", TIMES).summary_frame().iloc[:, 1:], expected)
+    assert_close(fit.predict(NEW, "quantile"), case["median"])
+    table = fit.get_prediction(NEW, "survival", TIMES).summary_frame().iloc[:, 1:]
+    assert_close(table, curves.summary_frame(TIMES)[COLUMNS])
     assert_close(fit.predict(NEW, "cumhaz", TIMES).stack(), -np.log(case["survival"]))
-    assert_close(
-        fit.survfit(NEW, conf_type="log-log").summary_frame(TIMES)["lower"], case["loglog"]
-    )
+    if fit.cov_type == "nonrobust":
+        lower = fit.survfit(NEW, conf_type="log-log").summary_frame(TIMES)["lower"]
+        assert_close(lower, case["loglog"])
     assert_close(fit.survfit(NEW, method=KP).summary_frame(TIMES)["survival"], case["product"])
 
 
@@ -89,7 +92,8 @@ def test_errors_of_curves_differences_and_areas_equal_finite_differences(terms, 
 
     def curves(fit):
         if averaged:
-            return fit.standardize({"age": [41, 46]} if "after" in terms else {"age": [41, 50]})
+            at = {"age": [41, 46]} if "after" in terms else {"age": [41, 50]}
+            return fit.standardize(at, target="sample")
         return fit.survfit({"age": [41, 46], "wait": [10, np.nan]})
 
     def statistic(fit):
@@ -251,8 +255,8 @@ def test_standardized_curves_are_weighted_means_of_predictions():
     assert_close(lacking.summary_frame(TIMES)[COLUMNS], alone)
 
 
-def simulated(rng, n, x=None):
-    x = rng.normal(size=n) if x is None else x
+def simulated(rng, n):
+    x = rng.normal(size=n)
     z = (x + np.sin(np.arange(n)) * 2 > 0).astype(int)
     life, limit = rng.exponential(np.exp(0.5 * z - 0.8 * x)), rng.uniform(0, 4, n)
     return pd.DataFrame({"t": np.minimum(life, limit), "d": life < limit, "x": x, "z": z})
@@ -261,27 +265,12 @@ def simulated(rng, n, x=None):
 def test_stand_ins_give_the_curve_of_all_subjects(monkeypatch):
     data = simulated(np.random.default_rng(1), 1500).round({"t": 2})
     fit = sf.coxph("Surv(t, d) ~ x + z + strata(x > 0)", data).fit()
-    monkeypatch.setattr(averaging.Cells, "subjects", None)
     quick = fit.standardize({"z": [0, 1]})
-    monkeypatch.undo()
-    monkeypatch.setattr(averaging, "NODES", 1000)
+    assert len(fit._hazard().subjects(fit._hazard().paths(data)).condensed(np.ones(1500))[0]) < 300
+    monkeypatch.setattr(BaselineSubjects, "condensed", lambda *_: None)
     full = fit.standardize({"z": [0, 1]})
     assert_close(quick.summary_frame()[COLUMNS], full.summary_frame()[COLUMNS], rtol=1e-9)
     assert_close(quick.compare_rmst(2), full.compare_rmst(2), rtol=1e-9)
-
-
-def test_limits_of_standardized_curves_and_their_difference_cover():
-    rng = np.random.default_rng(5)
-    x = rng.normal(size=150)
-    truth = [np.exp(-np.exp(0.8 * x - 0.5 * z)).mean() for z in (0, 1)]
-    truth, covered = np.append(truth, truth[1] - truth[0]), []
-    for _ in range(200):
-        curves = (
-            sf.coxph("Surv(t, d) ~ x + z", simulated(rng, 150, x)).fit().standardize({"z": [0, 1]})
-        )
-        table = pd.concat([curves.summary_frame(1), curves.compare_survival(1)])
-        covered.append((table["lower"] <= truth) & (truth <= table["upper"]))
-    assert np.abs(np.mean(covered, axis=0) - 0.95).max() < 0.039  # 2.5 standard errors
 
 
 def subjects_of(rows, terms, **options):
@@ -372,43 +361,6 @@ def test_a_saved_fit_without_its_rows_predicts_the_same_in_a_new_process(tmp_pat
     bare = sf.CoxPHResults.load(io.BytesIO((tmp_path / "fit").read_bytes()))
     with pytest.raises(sf.SurvformError, match="remove_data.*data="):
         bare.standardize({"age": 60})
-
-
-@pytest.mark.parametrize(("scale", "fault"), [(4, "narrow"), (0.1, "wide")])
-def test_sampling_weights_on_another_scale_get_a_warning_with_any_error(scale, fault):
-    fit = lung_fit(weights=lung()["part"] * scale, robust=True)
-    fit.remove_data()
-    assert_close(
-        fit.predict(NEW, "survival", 99), lung_fit(weights="part").predict(NEW, "survival", 99)
-    )
-    for call in (
-        fit.baseline_hazard,
-        lambda: fit.survfit(NEW),
-        lambda: fit.standardize(data=NEW),
-        lambda: fit.get_prediction(NEW, "cumhaz", 99),
-    ):
-        with pytest.warns(sf.SurvformWarning, match=f"too {fault}"):
-            call()
-
-
-def test_weights_of_controls_alone_get_no_warning():
-    fit = lung_fit(weights=np.where(lung()["status"] == 2, 1, 9.5))
-    assert (fit.survfit(NEW).summary_frame(300)["se"] > 0).all()
-
-
-def test_the_warnings_divisor_gives_about_the_robust_error():
-    data = lung().assign(w=lambda d: np.where(d.index % 5, 1, 20))
-    with pytest.warns(sf.SurvformWarning, match="divide them by") as caught:
-        sf.coxph("Surv(time, status == 2) ~ 1", data, weights="w", robust=True).fit().survfit()
-    data["w"] /= float(str(caught[0].message).split("them by ")[1].split()[0])
-    found, robust = (
-        curves.summary_frame([200, 300, 400])["se"]
-        for curves in (
-            sf.coxph("Surv(time, status == 2) ~ 1", data, weights="w").fit().survfit(),
-            sf.survfit("Surv(time, status == 2) ~ 1", data, weights="w"),
-        )
-    )
-    assert_close(found, robust, rtol=0.1)
 
 
 def test_curves_print_plot_and_pickle():

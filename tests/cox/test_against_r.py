@@ -33,7 +33,8 @@ def test_fit_equals_r(case):
     lr = 2 * np.diff(case["loglik"])[0]
     assert_close(fit.global_tests()["statistic"], [lr, case["score"], case["wald"]])
     baseline = fit.baseline_hazard().iloc[case["baseline"]["row"]]
-    for column in ("time", "cumhaz", "se"):
+    # R's baseline is never robust; there the jackknife in tests/prediction is the reference.
+    for column in ("time", "cumhaz", "se")[: 3 if fit.cov_type == "nonrobust" else 2]:
         assert_close(baseline[column], case["baseline"][column])
 
 

@@ -1,3 +1,4 @@
+import copy
 import io
 import pickle
 import tracemalloc
@@ -68,7 +69,11 @@ def test_fit_equals_r_survival(case):
     assert_close(fit.llf, case["llf"])
     predicted = fit.get_prediction(NEW, "incidence", case["times"]).summary_frame()
     assert_close(predicted["predicted"], case["incidence"])
-    assert_close(predicted["se"], case["incidence_se"])
+    # R's standard error is robust in the coefficients alone, which is ours with independent steps.
+    as_in_r = copy.copy(fit)
+    as_in_r._dependence = None
+    se = as_in_r.get_prediction(NEW, "incidence", case["times"]).se
+    assert_close(se.to_numpy().ravel(), case["incidence_se"])
     curves = fit.cuminc(NEW).summary_frame(case["times"])
     assert_close(curves[["time", "incidence", "se", "lower", "upper"]], predicted)
 
@@ -145,10 +150,11 @@ def test_the_error_of_an_incidence_takes_sampling_weights_at_any_scale(melanoma,
     assert_close(sampled.cuminc(NEW).summary_frame(1826), plain.cuminc(NEW).summary_frame(1826))
 
 
-def test_each_event_adds_the_square_of_its_sampling_weight_to_the_variance():
+def test_the_baseline_has_the_jackknifes_standard_error():
     data = pd.DataFrame({"time": [1, 1, 2, 3], "status": [1, 1, 0, 1], "w": [0.5, 4, 2, 1.5]})
     fit = sf.finegray(f"{RESPONSE} ~ 1", data, weights="w", ties="breslow").fit()
-    assert_close(fit.baseline_hazard()["se"] ** 2, np.cumsum([16.25 / 8**2, 1.5**2 / 1.5**2]))
+    influence = data["w"] * (np.array([1, 1, 0, 0]) / 8 - 4.5 / 8**2)  # the last step is always 1
+    assert_close(fit.baseline_hazard()["se"], [np.linalg.norm(influence)] * 2)
 
 
 @pytest.mark.parametrize("method", METHODS)

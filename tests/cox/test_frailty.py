@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import integrate, optimize, special, stats
+from statsmodels.tools.numdiff import approx_hess
 
 import survform as sf
 from survform.cox import frailty_information
@@ -205,8 +206,6 @@ def test_predictions_are_for_a_frailty_of_1_or_averaged_over_all(kidney, dist):
     assert_close(fit.predict(new, "cumhaz", 100), cumhaz)
     curve = fit.survfit(new).summary_frame(100)
     assert_close(curve["survival"], np.exp(-cumhaz))
-    assert curve[["se", "lower", "upper"]].isna().all(axis=None)
-    assert fit.baseline_hazard()["se"].isna().all()
     law = stats.gamma(1 / theta, scale=theta) if dist == "gamma" else stats.lognorm(np.sqrt(theta))
     mean = integrate.quad(lambda z: np.exp(-z * cumhaz) * law.pdf(z), 0, np.inf)[0]
     assert_close(fit.predict(new, "marginal", [0, 100]), [1, mean])
@@ -318,12 +317,10 @@ def test_members_that_would_be_wrong_are_refused(kidney, fit):
         (fit.check_ph, "check_ph"),
         (fit.assess, "assess"),
         (fit.concordance, "concordance"),
-        (fit.standardize, "standardize"),
         (lambda: fit.residuals("dfbeta"), "dfbeta"),
         (lambda: fit.bsejhj, "robust variance"),
-        (lambda: fit.get_prediction(kidney, "survival", 10), "no standard error"),
+        (lambda: fit.get_prediction(kidney, "marginal", 10), "marginal"),
         (lambda: fit.predict(kidney, "marginal"), "marginal.*times="),
-        (lambda: fit.survfit(kidney.head(1)).rmst(100), "rmst"),
         (lambda: fit.baseline_hazard("kalbfleisch-prentice"), "kalbfleisch"),
         (lambda: fit.model.fit(method="bfgs"), "bfgs"),
         (lambda: sf.anova(sf.coxph(KIDNEY, kidney).fit(), fit), "differ in their model"),
@@ -335,6 +332,28 @@ def test_members_that_would_be_wrong_are_refused(kidney, fit):
     for call, message in refused:
         with pytest.raises(sf.SurvformError, match=message):
             call()
+
+
+def test_the_baseline_has_the_standard_error_of_the_marginal_likelihood(kidney):
+    """A gamma frailty integrates out, which leaves a likelihood in beta, theta and the steps."""
+    data = kidney.assign(time=np.ceil(kidney["time"] / 80))
+    fit = sf.coxph("Surv(time, status) ~ sex + frailty(id)", data, ties="breslow").fit()
+    table, family = fit.baseline_hazard(), pd.factorize(data["id"])[0]
+    passed = data["time"].to_numpy()[:, None] >= table["time"].to_numpy()
+    dead, sex = data["status"].to_numpy() == 1, data["sex"].to_numpy()
+    events = np.bincount(family, dead)
+
+    def loglike(params):
+        beta, shape, steps = params[0], 1 / params[1], params[2:]
+        total = np.bincount(family, np.exp(beta * sex) * (passed @ np.exp(steps)))
+        own = special.gammaln(shape + events) - special.gammaln(shape) + shape * np.log(shape)
+        own -= (shape + events) * np.log(shape + total)
+        return own.sum() + (beta * sex + steps[passed.sum(axis=1) - 1])[dead].sum()
+
+    steps = np.diff(table["cumhaz"], prepend=0)
+    cov = np.linalg.inv(-approx_hess([*fit.params, fit.frailty_variance, *np.log(steps)], loglike))
+    slopes = np.tril(np.tile(steps, (len(steps), 1)))
+    assert_close(table["se"], np.sqrt(np.diag(slopes @ cov[2:, 2:] @ slopes.T)), rtol=0.005)
 
 
 def test_dask_is_refused(kidney):

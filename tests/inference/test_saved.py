@@ -2,8 +2,10 @@
 
 import gzip
 import json
+import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import survform as sf
@@ -36,6 +38,9 @@ MODELS = {
 }  # fmt: skip
 
 
+CORRECTED = ("cox", "finegray")  # robust fits, whose baselines were not robust in format 1
+
+
 def answers(fit, name, bare):
     """Numbers that between them need every part of a fit."""
     new = DATA[3:6]
@@ -43,7 +48,13 @@ def answers(fit, name, bare):
     which, times = ("risk", None) if name == "smr" else ("survival", 6)
     found.append(fit.predict(new, which, times))
     if name not in ("smr", "frailty"):
-        found.append(fit.get_prediction(new, which, times).summary_frame())
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            table = fit.get_prediction(new, which, times).summary_frame()
+        assert len(caught) == (bare and name in CORRECTED)
+        if name in CORRECTED and not bare:  # its rows give it the standard errors of a new fit
+            assert_close(table, fit.model.fit().get_prediction(new, which, times).summary_frame())
+            table.iloc[:, 1:] = np.nan
+        found.append(table)
     if not bare:
         found += [fit.model.fit().params, fit.residuals()]
     return [float(value) for table in found for value in table.to_numpy(dtype=float).ravel()]
@@ -57,5 +68,7 @@ def test_a_stored_fit_opens_and_answers_as_it_did(path):
         fit = sf.CoxPHResults.load(file)
     name, kind = path.stem.split(".")
     expected = json.loads((path.parent / "answers.json").read_text())[path.stem]
-    assert_close(answers(fit, name, kind == "bare"), expected)
+    found = np.array(answers(fit, name, kind == "bare"))
+    corrected = np.isnan(found) & (name in CORRECTED and kind == "whole")
+    assert_close(found, np.where(corrected, np.nan, expected))
     assert fit.summary().as_text()

@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 import survform as sf
-from survform.parametric import jets, special
+from survform.core import jets
+from survform.parametric import special
 from tests.parametric.data import (
     DEATH,
     FAMILIES,

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
 import survform as sf
-from survform.parametric import jets, starting
+from survform.core import jets
+from survform.parametric import starting
 from tests.parametric.data import DEATH, FAMILIES, fitted, lung, slopes
 from tests.reference import assert_close
 

@@ -114,7 +114,7 @@ def test_a_missing_value_gives_nan_and_missing_strata_give_all():
 @pytest.mark.parametrize("dist", ["weibull", "gompertz"])
 def test_standardized_curves_are_weighted_means(dist):
     fit, data, times = fitted(dist, weights="count"), lung(), np.array([0.5, 200, 1500])
-    curves = fit.standardize({"sex": [1, 2]})
+    curves = fit.standardize({"sex": [1, 2]}, target="sample")
 
     def mean(params, sex):
         linear = params[0] + params[1] * data["age"].to_numpy()[:, None] + params[2] * sex

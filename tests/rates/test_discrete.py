@@ -187,7 +187,7 @@ def test_standardized_curves_are_means_with_delta_method_errors():
         return fit.model.fit(params, maxiter=0).predict(data.assign(sex=2), "survival", 4).mean()
 
     slope = approx_fprime(fit.params.to_numpy(), mean, centered=True)
-    table = fit.standardize({"sex": 2}).summary_frame([0.5, 4])
+    table = fit.standardize({"sex": 2}, target="sample").summary_frame([0.5, 4])
     se = np.sqrt(slope @ fit.cov_params() @ slope)
     assert_close(table[["survival", "se"]], [[1, 0], [mean(fit.params), se]])
 

@@ -8,7 +8,8 @@ from scipy import stats
 from statsmodels.tools.numdiff import approx_fprime
 
 import survform as sf
-from survform.rates import averages, cells
+from survform.prediction import averages
+from survform.rates import cells
 from tests.rates.data import (
     AGE_SCALE,
     FROM_BIRTH,
@@ -227,9 +228,9 @@ def test_standardized_curves_are_means_with_delta_method_errors(fit):
     )
 
 
-@pytest.mark.parametrize(("effort", "rtol"), [(averages.EFFORT, 1e-10), (0, 1e-4)])
+@pytest.mark.parametrize(("effort", "rtol"), [(averages.PANEL_EFFORT, 1e-10), (0, 1e-4)])
 def test_standardized_curves_along_each_subjects_own_clock(effort, rtol, monkeypatch):
-    monkeypatch.setattr(averages, "EFFORT", effort)
+    monkeypatch.setattr(averages, "PANEL_EFFORT", effort)
     data = melanoma().assign(age=lambda d: d["age"] + d["id"] / 1000)
     clocks = f"{BANDS} + tcut(age, [0, 40, 50, 60, 70, 80, 120])"
     fit = sf.poisson(f"Surv(years, dead) ~ sex + thick + {clocks}", data, weights="w").fit()

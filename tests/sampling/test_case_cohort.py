@@ -63,7 +63,9 @@ def test_the_whole_cohort_as_subcohort_is_the_cox_model(method):
     formula = "Surv(entry, exit, event) ~ x + offset(age / 50) + strata(z)"
     fit = fit_of(method, data, formula)
     cox = sf.coxph(formula, data, ties=fit.model.ties, robust=method == "barlow").fit()
-    assert_same(fit, cox)
+    assert_close(fit.cov_params(), cox.cov_params())
+    same = slice(-2 if method == "barlow" else None)  # his baseline's variance is still the model's
+    assert_close(fit.baseline_hazard().iloc[:, same], cox.baseline_hazard().iloc[:, same])
     for kind in ("martingale", "score", "schoenfeld", "dfbeta"):
         assert_close(fit.residuals(kind), cox.residuals(kind))
 
@@ -253,11 +255,6 @@ def test_wald_inference_works():
         (lambda fit: fit.bootstrap(), "two phases"),
         (lambda fit: fit.check_ph(), "case-cohort"),
         (lambda fit: fit.concordance(), "case-cohort"),
-        (lambda fit: fit.survfit(NEW).rmst(5), "covariance of a curve over time"),
-        (lambda fit: fit.standardize().rmst(5), "covariance of a curve over time"),
-        (lambda fit: fit.survfit(STUDY, id="id"), "stay fixed"),
-        (lambda _: fit_of(formula=f"{FORMULA} + x:after(5)").survfit(NEW), "stay fixed"),
-        (lambda _: fit_of(formula=f"{FORMULA} + strata(proxy)").standardize(), "strata"),
     ],
 )
 def test_what_would_be_wrong_is_refused(use, message):

@@ -2,23 +2,22 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from survform.core.arrays import BoolArray, FloatArray
+from survform.core.arrays import BoolArray, FloatArray, IntArray
 from survform.core.errors import SurvformError, listed, suggestion, warn
 from survform.formula.columns import clean, numbers
 from survform.formula.design import Design, plain_parts
 from survform.formula.expression import describe
 from survform.formula.request import warn_if_reordered
+from survform.formula.response import Counts
 from survform.formula.sample import Sample
 from survform.formula.source import Source
 from survform.formula.vocabulary import CUTTING
-
-if TYPE_CHECKING:
-    from survform.inference.results import Results
+from survform.inference.variance import Variance
 
 
 def model_inputs(design: Design) -> list[str]:
@@ -54,31 +53,49 @@ def read_settings(design: Design, at: Any) -> pd.DataFrame:
 
 @dataclass(frozen=True)
 class Population:
-    """One row for each subject, and the subjects' weights."""
+    """One row for each subject, and the subjects' weights.
+
+    `rows_in_fit` has the row of the fit's sample with which each begins, if they are its own.
+    """
 
     rows: pd.DataFrame
     weights: FloatArray
+    rows_in_fit: IntArray | None = None
 
     @classmethod
-    def of(cls, fit: "Results", data: Any = None, weights: Any = None) -> "Population":
-        """The given rows with their weights, or else the fit's subjects with theirs."""
-        if data is not None:
-            source = Source(data, "data= of standardize()")
-            return cls(source.frame(), _read_weights(source, weights))
-        if weights is not None:
-            raise SurvformError(
-                "weights= belongs to data=. The fit's subjects have the fit's weights."
-            )
-        sample = fit.model._rows
+    def of_data(cls, data: Any, weights: Any) -> "Population":
+        """The given rows."""
+        source = Source(data, "data= of standardize()")
+        return cls(source.frame(), _read_weights(source, weights))
+
+    @classmethod
+    def of_sample(cls, sample: Sample | None) -> "Population":
+        """The subjects of a fit. Of a life table, they are those who start it."""
         if not isinstance(sample, Sample):
             why = "remove_data() has removed them" if sample is None else "they are in Dask"
             raise SurvformError(
                 f"standardize() averages over the fit's rows, but {why}. Give data= a pandas "
                 "DataFrame of the subjects to average over."
             )
+        rows = np.flatnonzero(sample.firsts)
+        weights, table = sample.row_weights[rows], sample.response
+        if isinstance(table, Counts):
+            first = table.start[rows] == table.start.min()
+            return cls(sample.data()[first], (weights * table.at_risk[rows])[first])
         first = _subjects(sample)
-        own = np.ones(sample.nobs) if sample.weights is None else sample.weights[sample.firsts]
-        return cls(sample.data()[first], own[first])
+        return cls(sample.data()[first], weights[first], rows[first])
+
+    @property
+    def variance(self) -> Variance:
+        """That of independent subjects, whose weights are counts if they are whole numbers."""
+        counts = np.maximum(self.weights, 1)
+        return Variance(counts=None if (self.weights % 1).any() else counts)
+
+    def by_row(self, influence: FloatArray, n_rows: int) -> FloatArray:
+        """The subjects' influences as those of the rows of the fit's sample."""
+        rows = np.zeros((n_rows, influence.shape[1]))
+        rows[self.rows_in_fit] = influence
+        return rows
 
     def copies(self, settings: pd.DataFrame) -> Iterator[pd.DataFrame]:
         """The rows as they would be under each setting."""

@@ -1,0 +1,1 @@
+"""Curves, quantiles, paths and averages, from any model's cumulative hazard."""
