@@ -3,56 +3,43 @@
 from survform import datasets
 from survform import legacy as legacy
 from survform.core.errors import SurvformError, SurvformWarning
-from survform.cox import (
-    CoxPH,
-    CoxPHResults,
-    FineGray,
-    FineGrayResults,
-    SharedFrailty,
-    SharedFrailtyResults,
-    coxph,
-    finegray,
-)
-from survform.curves import CumulativeIncidence, Curves, SurvDiff, cuminc, survdiff, survfit
-from survform.formula import survsplit, tmerge
-from survform.inference import anova, stepwise
-from survform.lifetables import GSK, GSKResults, LifeTable, gsk, lifetable
-from survform.parametric import (
-    Distribution,
-    FTest,
-    SurvReg,
-    SurvRegResults,
-    compare,
-    cox_f_test,
-    survreg,
-)
-from survform.rates import (
-    SMR,
-    DiscreteHazard,
-    DiscreteHazardResults,
-    PersonYears,
-    PoissonRates,
-    PoissonRatesResults,
-    RateTable,
-    SurvExp,
-    discrete_hazard,
-    lexis,
-    poisson,
-    pyears,
-    smr,
-    survexp,
-)
-from survform.sampling import (
-    CaseCohort,
-    CaseCohortResults,
-    ConditionalLogit,
-    ConditionalLogitResults,
-    cch,
-    clogit,
-    ncc_weights,
-    sample_case_cohort,
-    sample_ncc,
-)
+from survform.cox.finegray.model import FineGray, finegray
+from survform.cox.finegray.results import FineGrayResults
+from survform.cox.frailty.model import SharedFrailty
+from survform.cox.frailty.results import SharedFrailtyResults
+from survform.cox.model import CoxPH, coxph
+from survform.cox.results import CoxPHResults
+from survform.curves.estimators.cumulative_incidence import CumulativeIncidence
+from survform.curves.estimators.survfit import cuminc, survfit
+from survform.curves.logrank.results import SurvDiff
+from survform.curves.logrank.survdiff import survdiff
+from survform.curves.results import Curves
+from survform.formula.reshape import survsplit, tmerge
+from survform.inference.selection import anova, stepwise
+from survform.lifetables.actuarial.life_table import LifeTable, lifetable
+from survform.lifetables.gsk.model import GSK, gsk
+from survform.lifetables.gsk.results import GSKResults
+from survform.parametric.diagnostics.comparison import compare
+from survform.parametric.distributions.base import Distribution
+from survform.parametric.f_test import FTest, cox_f_test
+from survform.parametric.model import SurvReg, survreg
+from survform.parametric.results import SurvRegResults
+from survform.rates.discrete.model import DiscreteHazard, discrete_hazard
+from survform.rates.discrete.results import DiscreteHazardResults
+from survform.rates.person_years.lexis import lexis
+from survform.rates.person_years.person_years import PersonYears, pyears
+from survform.rates.poisson.model import PoissonRates, poisson
+from survform.rates.poisson.results import PoissonRatesResults
+from survform.rates.population.rate_table import RateTable
+from survform.rates.population.smr import SMR, smr
+from survform.rates.population.survexp import SurvExp, survexp
+from survform.sampling.case_cohort.model import CaseCohort, cch
+from survform.sampling.case_cohort.results import CaseCohortResults
+from survform.sampling.case_cohort.sampler import sample_case_cohort
+from survform.sampling.matched.model import ConditionalLogit, clogit
+from survform.sampling.matched.results import ConditionalLogitResults
+from survform.sampling.nested.inclusion import ncc_weights
+from survform.sampling.nested.sampler import sample_ncc
 
 __version__ = "0.1.0"
 

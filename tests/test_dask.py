@@ -19,7 +19,7 @@ import survform as sf
 from survform.core import partitions
 from survform.core.partitions import Partitions
 from survform.cox import partitioned as cox_partitioned
-from survform.formula import survey
+from survform.formula.dask import scan
 from tests.benchmarks.workloads import cohort
 
 DATA = cohort(1500).assign(time=lambda d: d.time // 20 + 1, entry=lambda d: d.entry // 20)
@@ -311,7 +311,7 @@ def test_a_fault_in_the_last_partition_is_found():
 
 
 def test_too_many_times_are_refused_before_fitting(monkeypatch):
-    monkeypatch.setattr(survey, "MAX_TIMES", 50)
+    monkeypatch.setattr(scan, "MAX_TIMES", 50)
     with pytest.raises(sf.SurvformError, match="more than 50 distinct times.*Round"):
         sf.coxph("Surv(time, event) ~ x1", partitioned())
     monkeypatch.undo()

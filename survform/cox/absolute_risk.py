@@ -10,8 +10,8 @@ from survform.core.arrays import FloatArray, IntArray, sum_by
 from survform.core.errors import SurvformError, check_option, warn
 from survform.core.linalg import inverse
 from survform.core.risksets import EventTimes
-from survform.formula.design import Design
-from survform.formula.sample import Sample
+from survform.formula.evaluation.design import Design
+from survform.formula.sample.sample import Sample
 from survform.inference.variance import Influence
 from survform.prediction.baseline import Baseline, Dependence
 from survform.prediction.results import PredictingResults

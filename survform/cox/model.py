@@ -8,20 +8,27 @@ import numpy as np
 from survform.core.arrays import BoolArray, FloatArray, IntArray
 from survform.core.errors import SurvformError, called_function, check_option, listed
 from survform.core.newton import Evaluation, Optimum
-from survform.cox.frailty import SharedFrailty
-from survform.cox.frailty_laws import term_options
+from survform.cox.frailty.distributions import term_options
+from survform.cox.frailty.model import SharedFrailty
 from survform.cox.likelihood import PartialLikelihood
 from survform.cox.partitioned import PartitionedLikelihood
 from survform.cox.results import CoxPHResults
 from survform.cox.setup import estimable, partial_likelihood, pilot_estimate
-from survform.cox.ties import EXACT, Likelihood, TieMethod, check_weights, has_survivor, with_ties
-from survform.cox.timed import TimedLikelihood, check_changing_terms
+from survform.cox.ties.rules import (
+    EXACT,
+    Likelihood,
+    TieMethod,
+    check_weights,
+    has_survivor,
+    with_ties,
+)
+from survform.cox.time_dependent.likelihood import TimedLikelihood, check_changing_terms
 from survform.formula.arrays import as_sample
-from survform.formula.design import Accepts
-from survform.formula.matrices import leave_out
-from survform.formula.partitioned import PartitionedSample
+from survform.formula.evaluation.design import Accepts
 from survform.formula.prepare import prepare
-from survform.formula.sample import Sample
+from survform.formula.sample.matrices import leave_out
+from survform.formula.sample.partitioned import PartitionedSample
+from survform.formula.sample.sample import Sample
 from survform.inference.firth import Firth, PenalizedResults
 from survform.inference.model import LikelihoodModel
 from survform.inference.variance import Influence

@@ -25,9 +25,9 @@ from survform.cox.likelihood import (
     TimeSums,
     less_denominators,
 )
-from survform.formula.partitioned import PartitionedSample
-from survform.formula.sample import Sample
-from survform.formula.survey import too_many_times
+from survform.formula.dask.scan import too_many_times
+from survform.formula.sample.partitioned import PartitionedSample
+from survform.formula.sample.sample import Sample
 from survform.inference.variance import Influence
 from survform.prediction.baseline import Baseline, membership
 

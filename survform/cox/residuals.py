@@ -9,8 +9,13 @@ from scipy import special
 from survform.core.arrays import FloatArray, sum_by
 from survform.core.errors import check_option
 from survform.core.linalg import inverse
-from survform.cox.factors import factors, require_simple_ties, require_terms, schoenfeld
-from survform.formula.sample import Sample
+from survform.cox.diagnostics.residual_process import (
+    factors,
+    require_simple_ties,
+    require_terms,
+    schoenfeld,
+)
+from survform.formula.sample.sample import Sample
 from survform.inference.residuals import INFLUENCE, influence, is_weighted, with_weights
 
 if TYPE_CHECKING:

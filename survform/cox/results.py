@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 from survform.core.errors import SurvformError
 from survform.cox.absolute_risk import AbsoluteRiskResults
-from survform.cox.calibration import Calibration, calibration
-from survform.cox.concordance import Concordance, concordance
-from survform.cox.cumulative import assess
-from survform.cox.cumulative_results import Assessment
+from survform.cox.diagnostics.calibration import Calibration, calibration
+from survform.cox.diagnostics.concordance import Concordance, concordance
+from survform.cox.diagnostics.cumulative_residuals import assess
+from survform.cox.diagnostics.cumulative_residuals_results import Assessment
+from survform.cox.diagnostics.proportional_hazards import Transform, check_ph
+from survform.cox.diagnostics.proportional_hazards_results import PHCheck
 from survform.cox.product_limit import product_limit
-from survform.cox.proportional import Transform, check_ph
-from survform.cox.proportional_results import PHCheck
 from survform.cox.residuals import Kind, residuals
 from survform.prediction.baseline import Baseline
 

@@ -11,8 +11,8 @@ from survform.core.linalg import ROUNDING, independent_columns
 from survform.core.newton import Evaluation, maximize
 from survform.core.risksets import RiskSets
 from survform.cox.likelihood import PartialLikelihood, Steps, less_denominators
-from survform.formula.columns import take
-from survform.formula.sample import Sample
+from survform.formula.input.columns import take
+from survform.formula.sample.sample import Sample
 
 # Above this many rows, a fit to one row in PILOT_STEP saves more iterations than it costs.
 PILOT_ROWS, PILOT_STEP = 100_000, 24

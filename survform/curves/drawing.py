@@ -18,7 +18,7 @@ from survform.plots.curves import AtRisk, draw_curves
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from survform.curves.incidence import CumulativeIncidence
+    from survform.curves.estimators.cumulative_incidence import CumulativeIncidence
     from survform.curves.results import Curves
 
 Kind = Literal["survival", "failure", "cumhaz", "log-log"]

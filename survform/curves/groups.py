@@ -8,7 +8,7 @@ import pandas as pd
 
 from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError, listed, suggestion
-from survform.formula.groups import DECLARED, MOST_DECLARED
+from survform.formula.input.groups import DECLARED, MOST_DECLARED
 from survform.plots.base import COLORS, Labels
 
 

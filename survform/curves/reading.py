@@ -10,10 +10,10 @@ from survform.core.errors import SurvformError, check_option, listed, warn
 from survform.curves.counts import Counts, Rows
 from survform.curves.groups import group_labels
 from survform.curves.steps import as_times
-from survform.formula.design import Design
-from survform.formula.groups import Groups
-from survform.formula.sample import Sample
-from survform.formula.surv import DAYS, refuse_rows
+from survform.formula.evaluation.design import Design
+from survform.formula.evaluation.surv import DAYS, refuse_rows
+from survform.formula.input.groups import Groups
+from survform.formula.sample.sample import Sample
 
 SPECIALS = ("strata", "cluster", "after", "tcut")
 WEIGHTED = "The numbers at risk and of events are weighted."

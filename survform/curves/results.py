@@ -41,14 +41,14 @@ from survform.core.arrays import FloatArray, IntArray
 from survform.core.display import Displayed, Section, normal_quantile
 from survform.core.errors import SurvformError, check_option, check_size, listed
 from survform.curves.bands import BAND_METHODS, BandMethod, band_margins
+from survform.curves.confidence_intervals import CONF_TYPES, ConfType, probability_limits
 from survform.curves.contrasts import contrast_columns
 from survform.curves.drawing import Kind, plot_survival
 from survform.curves.groups import find_group, group_labels
-from survform.curves.limits import CONF_TYPES, ConfType, probability_limits
 from survform.curves.shapes import CurveFunction, Shape, Smooth, Values, complete
 from survform.curves.steps import COUNTS, Steps, UncountedFrame, as_times, each_with
 from survform.curves.uncertainty import CurveErrors
-from survform.formula.groups import with_levels
+from survform.formula.input.groups import with_levels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

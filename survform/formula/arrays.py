@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from survform.core.errors import SurvformError
-from survform.formula.design import Accepts
-from survform.formula.partitioned import PartitionedSample
+from survform.formula.evaluation.design import Accepts
+from survform.formula.evaluation.request import warn_if_reordered
+from survform.formula.input.source import Source
 from survform.formula.prepare import prepare
-from survform.formula.request import warn_if_reordered
-from survform.formula.sample import Sample
-from survform.formula.source import Source
-from survform.formula.spelling import quote
+from survform.formula.sample.partitioned import PartitionedSample
+from survform.formula.sample.sample import Sample
+from survform.formula.syntax.spelling import quote
 
 RESPONSES = {
     1: ("Surv", "time"),

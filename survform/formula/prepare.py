@@ -9,26 +9,26 @@ import numpy as np
 
 from survform.core.errors import SurvformError, collected_warnings, listed, warn
 from survform.core.partitions import is_dask
-from survform.formula.checks import check_rows, check_timed, with_whole_column
-from survform.formula.columns import (
+from survform.formula.dask.scan import read_partitions, with_arguments
+from survform.formula.evaluation.design import MAIN, Accepts, Design, plain_parts
+from survform.formula.evaluation.request import Request
+from survform.formula.evaluation.response import Counts, Times
+from survform.formula.evaluation.surv import ResponseSpec
+from survform.formula.input.columns import (
     clean,
 )
-from survform.formula.design import MAIN, Accepts, Design, plain_parts
-from survform.formula.expression import Expression, describe
-from survform.formula.matrices import with_codings
-from survform.formula.parse import parse, parse_side
-from survform.formula.partitioned import PartitionedSample
-from survform.formula.reading import Reader
-from survform.formula.request import Request
-from survform.formula.response import Counts, Times
-from survform.formula.sample import Sample
-from survform.formula.source import Source
-from survform.formula.spelling import quote, respelt
-from survform.formula.splitting import read_at, report_outside, split_episodes
-from survform.formula.surv import ResponseSpec
-from survform.formula.survey import read_partitions, with_arguments
-from survform.formula.tables import check_counts
-from survform.formula.vocabulary import CUTTING
+from survform.formula.input.source import Source
+from survform.formula.sample.episodes import read_at, report_outside, split_episodes
+from survform.formula.sample.grouped_checks import check_counts
+from survform.formula.sample.matrices import with_codings
+from survform.formula.sample.partitioned import PartitionedSample
+from survform.formula.sample.reader import Reader
+from survform.formula.sample.sample import Sample
+from survform.formula.sample.term_checks import check_rows, check_timed, with_whole_column
+from survform.formula.syntax.expression import Expression, describe
+from survform.formula.syntax.parse import parse, parse_side
+from survform.formula.syntax.spelling import quote, respelt
+from survform.formula.syntax.vocabulary import CUTTING
 
 
 def prepare(formula: str, data: Any, accepts: Accepts, **options: Any) -> Sample:

@@ -10,16 +10,16 @@ from survform.core.arrays import IntArray, expand
 from survform.core.errors import SurvformError, collected_warnings, listed, strict_keywords, warn
 from survform.core.risksets import EventTimes
 from survform.core.times import distinct, snap
-from survform.formula.columns import Column, as_factor, clean, is_missing, numbers
-from survform.formula.design import Accepts
-from survform.formula.evaluate import Evaluator
-from survform.formula.groups import spelling
-from survform.formula.operators import is_text
+from survform.formula.evaluation.design import Accepts
+from survform.formula.evaluation.evaluate import Evaluator
+from survform.formula.evaluation.operators import is_text
+from survform.formula.evaluation.response import Times
+from survform.formula.evaluation.surv import in_units, refuse_rows
+from survform.formula.input.columns import Column, as_factor, clean, is_missing, numbers
+from survform.formula.input.groups import spelling
+from survform.formula.input.source import Source
 from survform.formula.prepare import prepare
-from survform.formula.response import Times
-from survform.formula.sample import Sample
-from survform.formula.source import Source
-from survform.formula.surv import in_units, refuse_rows
+from survform.formula.sample.sample import Sample
 
 
 @strict_keywords

@@ -11,8 +11,8 @@ from survform.core.arrays import IntArray, expand
 from survform.core.errors import SurvformError, SurvformWarning, check_alpha, check_size, warn
 from survform.core.progress import progress
 from survform.core.saving import envelope
-from survform.formula.response import Counts
-from survform.formula.sample import Sample
+from survform.formula.evaluation.response import Counts
+from survform.formula.sample.sample import Sample
 
 if TYPE_CHECKING:
     from survform.inference.results import Results

@@ -10,10 +10,10 @@ from survform.core.arrays import FloatArray
 from survform.core.display import normal_quantile
 from survform.core.errors import SurvformError, listed, suggestion
 from survform.core.linalg import row_variances
-from survform.formula.design import MAIN, Design
-from survform.formula.expression import Expression, describe
+from survform.formula.evaluation.design import MAIN, Design
+from survform.formula.input.source import Source
 from survform.formula.prepare import apply_design
-from survform.formula.source import Source
+from survform.formula.syntax.expression import Expression, describe
 from survform.inference.estimates import two_sided
 from survform.inference.prediction import checked_times
 

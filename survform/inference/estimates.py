@@ -16,7 +16,7 @@ from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError, check_option, strict_keywords
 from survform.core.linalg import inverse, quadratic_form
 from survform.core.newton import Optimum
-from survform.formula.coding import constraints
+from survform.formula.evaluation.coding import constraints
 
 if TYPE_CHECKING:
     from survform.inference.model import LikelihoodModel

@@ -21,11 +21,11 @@ from survform.core.errors import (
 from survform.core.linalg import inverse
 from survform.core.newton import Evaluation, Optimum, maximize
 from survform.core.saving import Enveloped
-from survform.formula.design import Accepts, Design
-from survform.formula.matrices import with_terms
-from survform.formula.omitted import Omitted
-from survform.formula.plausibility import doubt_weights
-from survform.formula.sample import Sample
+from survform.formula.evaluation.design import Accepts, Design
+from survform.formula.sample.matrices import with_terms
+from survform.formula.sample.omitted import Omitted
+from survform.formula.sample.plausibility import doubt_weights
+from survform.formula.sample.sample import Sample
 from survform.inference.bootstrap import default_resample
 from survform.inference.nesting import spans
 from survform.inference.optimizers import METHODS, statsmodels_search

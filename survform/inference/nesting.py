@@ -6,8 +6,8 @@ import numpy as np
 
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.linalg import independent_columns
-from survform.formula.design import MAIN
-from survform.formula.sample import Sample
+from survform.formula.evaluation.design import MAIN
+from survform.formula.sample.sample import Sample
 
 if TYPE_CHECKING:
     from survform.inference.model import LikelihoodModel

@@ -13,7 +13,7 @@ from survform.core.errors import SurvformError, check_size
 from survform.core.linalg import row_variances
 from survform.formula.arrays import named_columns
 from survform.formula.prepare import apply_design
-from survform.formula.sample import Sample
+from survform.formula.sample.sample import Sample
 
 if TYPE_CHECKING:
     from survform.inference.results import Results

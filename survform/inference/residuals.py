@@ -7,7 +7,7 @@ import pandas as pd
 
 from survform.core.errors import check_option
 from survform.core.linalg import inverse
-from survform.formula.sample import Sample
+from survform.formula.sample.sample import Sample
 
 if TYPE_CHECKING:
     from survform.inference.results import Results

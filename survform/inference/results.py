@@ -13,7 +13,7 @@ from survform.core.display import chi2_pvalue, normal_quantile, tabulate_tests
 from survform.core.errors import SurvformError, check_option, strict_keywords
 from survform.core.newton import Optimum
 from survform.core.progress import progress
-from survform.formula.partitioned import PartitionedSample
+from survform.formula.sample.partitioned import PartitionedSample
 from survform.inference import bootstrap, contrasts, hypotheses, prediction, summary
 from survform.inference.estimates import Estimates
 

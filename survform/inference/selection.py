@@ -18,7 +18,7 @@ from survform.core.errors import (
     warn,
 )
 from survform.core.progress import progress
-from survform.formula.parse import term_name
+from survform.formula.syntax.parse import term_name
 from survform.inference import hypotheses
 from survform.inference.model import LikelihoodModel
 from survform.inference.results import Results

@@ -17,7 +17,7 @@ from statsmodels.iolib.table import SimpleTable
 from survform.core.display import format_pvalue
 from survform.core.errors import listed
 from survform.core.saving import Enveloped, saved
-from survform.formula.sample import Sample
+from survform.formula.sample.sample import Sample
 
 if TYPE_CHECKING:
     from survform.inference.results import Results

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from survform.core.arrays import FloatArray, IntArray, sum_by, weighted_gram
-from survform.formula.sample import Sample
+from survform.formula.sample.sample import Sample
 
 # The influences of the rows of a sample, or of one Dask partition: (rows, estimates).
 Influence = Callable[[Sample], FloatArray]

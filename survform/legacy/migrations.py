@@ -4,9 +4,9 @@ from survform.cox.absolute_risk import AbsoluteRiskResults
 from survform.inference.summary import Summary
 from survform.legacy.migrating import Fields, migration
 from survform.parametric.results import SurvRegResults
-from survform.rates.discrete_model import DiscreteHazard
-from survform.rates.poisson_model import PoissonRates
-from survform.sampling.case_cohort import CaseCohort
+from survform.rates.discrete.model import DiscreteHazard
+from survform.rates.poisson.model import PoissonRates
+from survform.sampling.case_cohort.model import CaseCohort
 
 
 @migration(Summary, has="_notes")

@@ -10,9 +10,9 @@ from typing import Any
 import pandas as pd
 
 from survform.core import portable, saving
-from survform.formula.design import Accepts
-from survform.formula.matrices import without_aliased
+from survform.formula.evaluation.design import Accepts
 from survform.formula.prepare import prepare
+from survform.formula.sample.matrices import without_aliased
 from survform.inference.model import LikelihoodModel
 
 # What each module held. A name is a tag (given after "=" if it differs), a public name, or one of

@@ -13,12 +13,12 @@ from survform.core.errors import SurvformError, check_size, listed, warn
 from survform.core.segments import Segments
 from survform.core.times import count_up_to, snap
 from survform.curves.reading import check_table_weights
-from survform.formula.functions import checked_breaks
-from survform.formula.groups import Groups
-from survform.formula.response import Counts
-from survform.formula.sample import Sample
-from survform.formula.surv import refuse_rows
-from survform.formula.tables import table_order
+from survform.formula.evaluation.functions import checked_breaks
+from survform.formula.evaluation.response import Counts
+from survform.formula.evaluation.surv import refuse_rows
+from survform.formula.input.groups import Groups
+from survform.formula.sample.grouped_checks import table_order
+from survform.formula.sample.sample import Sample
 
 RESPONSES = ("right", "counting", "grouped")
 FRACTIONAL = (

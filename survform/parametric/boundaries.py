@@ -7,10 +7,10 @@ import numpy as np
 from survform.core.arrays import BoolArray, FloatArray
 from survform.core.linalg import independent_columns, inverse
 from survform.core.newton import Optimum
-from survform.formula.sample import Sample
-from survform.parametric.families import GeneralizedGamma
+from survform.formula.sample.sample import Sample
+from survform.parametric.distributions.families import GeneralizedGamma
+from survform.parametric.distributions.spline import Spline
 from survform.parametric.layout import CURE, Covariates, Layout
-from survform.parametric.spline import Spline
 
 FAR_SHAPE = 8  # a generalized gamma beyond this is all but its limit
 FAR_LOGIT = 9  # a cure fraction below about 1 in 10,000

@@ -11,10 +11,10 @@ from survform.core.arrays import FloatArray, sum_by
 from survform.core.display import Displayed, Section, format_number, format_pvalue
 from survform.core.errors import SurvformError, listed, strict_keywords
 from survform.curves.groups import group_labels
-from survform.formula.design import Accepts
-from survform.formula.groups import Groups, with_levels
+from survform.formula.evaluation.design import Accepts
+from survform.formula.input.groups import Groups, with_levels
 from survform.formula.prepare import prepare
-from survform.formula.sample import Sample
+from survform.formula.sample.sample import Sample
 
 ACCEPTS = Accepts("cox_f_test", dask="rows")
 

@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 
 from survform.core.arrays import BoolArray, FloatArray, IntArray
-from survform.formula.response import Counts, Intervals, Response
-from survform.formula.sample import Sample
+from survform.formula.evaluation.response import Counts, Intervals, Response
+from survform.formula.sample.sample import Sample
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ from scipy import sparse
 
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.jets import Jet, Number, variables
-from survform.formula.columns import take
-from survform.formula.design import MAIN, Design
-from survform.formula.groups import Groups
-from survform.formula.sample import Sample
-from survform.parametric.distribution import Cured, Distribution
+from survform.formula.evaluation.design import MAIN, Design
+from survform.formula.input.columns import take
+from survform.formula.input.groups import Groups
+from survform.formula.sample.sample import Sample
+from survform.parametric.distributions.base import Cured, Distribution
 from survform.prediction.smooth import Predictor
 
 ANCILLARY, CURE, CONSTANT = "ancillary", "cure", "constant"

@@ -14,11 +14,11 @@ from survform.core.arrays import FloatArray, row_blocks
 from survform.core.jets import Number
 from survform.core.newton import Evaluation
 from survform.core.partitions import add
-from survform.formula.design import MAIN
-from survform.formula.partitioned import PartitionedSample
-from survform.formula.sample import Sample
+from survform.formula.evaluation.design import MAIN
+from survform.formula.sample.partitioned import PartitionedSample
+from survform.formula.sample.sample import Sample
 from survform.inference.variance import Influence
-from survform.parametric.distribution import Distribution
+from survform.parametric.distributions.base import Distribution
 from survform.parametric.followup import FollowUp
 from survform.parametric.layout import CONSTANT, Covariates, Layout
 

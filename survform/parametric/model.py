@@ -12,21 +12,21 @@ from survform.core.arrays import FloatArray, IntArray
 from survform.core.errors import SurvformError, called_function
 from survform.core.newton import Evaluation, Optimum, OutOfRange, newton_step
 from survform.formula.arrays import as_sample
-from survform.formula.design import Accepts
-from survform.formula.partitioned import PartitionedSample
+from survform.formula.evaluation.design import Accepts
 from survform.formula.prepare import prepare
-from survform.formula.sample import Sample
+from survform.formula.sample.partitioned import PartitionedSample
+from survform.formula.sample.sample import Sample
 from survform.inference.model import LikelihoodModel
 from survform.inference.variance import Influence
 from survform.parametric import boundaries, setup
-from survform.parametric.distribution import Distribution, Metric
-from survform.parametric.families import Gompertz
+from survform.parametric.distributions.base import Distribution, Metric
+from survform.parametric.distributions.families import Gompertz
+from survform.parametric.distributions.spline import Spline
 from survform.parametric.layout import ANCILLARY, CURE, Layout
 from survform.parametric.likelihood import Likelihood, Moments, PartitionedLikelihood
 from survform.parametric.nesting import nests
 from survform.parametric.results import SurvRegResults
-from survform.parametric.spline import Spline
-from survform.parametric.starting import pilot_estimate, plain_starts, starting_values
+from survform.parametric.starting_values import pilot_estimate, plain_starts, starting_values
 
 DistName = Literal[
     "exponential", "weibull", "lognormal", "loglogistic", "gamma", "gengamma", "gompertz", "spline"

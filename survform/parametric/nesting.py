@@ -3,8 +3,8 @@
 from typing import TYPE_CHECKING
 
 from survform.core.errors import SurvformError
-from survform.formula.design import Design
-from survform.formula.sample import Sample
+from survform.formula.evaluation.design import Design
+from survform.formula.sample.sample import Sample
 from survform.inference.nesting import spans
 from survform.parametric.layout import CURE
 

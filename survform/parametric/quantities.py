@@ -12,7 +12,7 @@ from survform.core.arrays import FloatArray, IntArray
 from survform.core.display import normal_quantile
 from survform.core.errors import SurvformError
 from survform.core.jets import Jet, Number, value_of
-from survform.parametric.distribution import CERTAIN, Distribution
+from survform.parametric.distributions.base import CERTAIN, Distribution
 from survform.prediction.hazard import FOREVER, Values, padded
 from survform.prediction.individual import LOG_RANGE, crossing
 from survform.prediction.smooth import SmoothSubjects

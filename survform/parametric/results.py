@@ -9,14 +9,14 @@ import pandas as pd
 from survform.core.display import ChiSquareTest
 from survform.core.errors import SurvformError, check_option, warn
 from survform.core.newton import Optimum
-from survform.formula.groups import with_levels
+from survform.formula.input.groups import with_levels
 from survform.inference.prediction import Prediction, checked_times
 from survform.inference.results import Limits
-from survform.parametric import drawing, observed
-from survform.parametric.families import GeneralizedGamma
+from survform.parametric.diagnostics import drawing, observed
+from survform.parametric.diagnostics.residuals import Kind, residuals
+from survform.parametric.distributions.families import GeneralizedGamma
 from survform.parametric.layout import CONSTANT, CURE, Covariates
 from survform.parametric.quantities import QUANTITIES, natural_parameters, predicted
-from survform.parametric.residuals import Kind, residuals
 from survform.prediction.results import PredictingResults, Query, refuse_start
 from survform.prediction.smooth import SmoothHazard, SmoothSubjects
 

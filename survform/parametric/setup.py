@@ -9,19 +9,19 @@ import numpy as np
 from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError, check_option, check_size, listed, warn
 from survform.core.linalg import independent_columns
-from survform.formula.coding import MAX_LEVELS
-from survform.formula.design import MAIN, Design
-from survform.formula.matrices import without_columns
-from survform.formula.response import Counts, Intervals
-from survform.formula.sample import Sample
-from survform.formula.surv import refuse_rows
-from survform.formula.survey import MAX_TIMES
-from survform.parametric import families
-from survform.parametric.distribution import Distribution
+from survform.formula.dask.scan import MAX_TIMES
+from survform.formula.evaluation.coding import MAX_LEVELS
+from survform.formula.evaluation.design import MAIN, Design
+from survform.formula.evaluation.response import Counts, Intervals
+from survform.formula.evaluation.surv import refuse_rows
+from survform.formula.sample.matrices import without_columns
+from survform.formula.sample.sample import Sample
+from survform.parametric.distributions import families
+from survform.parametric.distributions.base import Distribution
+from survform.parametric.distributions.spline import Spline, centile_knots, checked_knots
 from survform.parametric.followup import FollowUp
 from survform.parametric.layout import ANCILLARY, CURE, Layout
 from survform.parametric.likelihood import Moments
-from survform.parametric.spline import Spline, centile_knots, checked_knots
 
 # By name, the family in each metric that it has; the first is the default.
 FAMILIES: dict[str, dict[str, Distribution | None]] = {

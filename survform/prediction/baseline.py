@@ -11,8 +11,8 @@ from survform.core.linalg import row_variances
 from survform.core.risksets import EventTimes
 from survform.core.saving import saved
 from survform.curves.runs import quotient
-from survform.formula.groups import with_levels
-from survform.formula.sample import Sample
+from survform.formula.input.groups import with_levels
+from survform.formula.sample.sample import Sample
 
 # The steps' errors are correlated in up to so many groups, while rows x groups stays small.
 FEWEST_GROUPS, MOST_GROUPS, MOST_NUMBERS = 32, 500, 2**22

@@ -18,9 +18,9 @@ from survform.core.arrays import BoolArray, FloatArray, IntArray
 from survform.core.errors import SurvformError, warn
 from survform.core.linalg import row_variances
 from survform.curves.runs import Runs
-from survform.formula.design import Design
+from survform.formula.evaluation.design import Design
+from survform.formula.input.source import Source
 from survform.formula.prepare import apply_design
-from survform.formula.source import Source
 from survform.prediction.paths import Episodes, Paths, Spans, rounded_up
 
 FOREVER = 1e100  # stands in for an infinite time, at which formulas give 0 times infinity

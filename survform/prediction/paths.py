@@ -10,10 +10,10 @@ import pandas as pd
 from survform.core.arrays import BoolArray, FloatArray, IntArray, row_blocks
 from survform.core.errors import SurvformError, listed
 from survform.curves.steps import ROUNDING
-from survform.formula.design import Design
+from survform.formula.evaluation.design import Design
+from survform.formula.input.source import Source
 from survform.formula.prepare import apply_design
-from survform.formula.sample import Sample
-from survform.formula.source import Source
+from survform.formula.sample.sample import Sample
 
 BLOCK = 2**20  # numbers in the largest array that is made for one block of subjects
 

@@ -9,14 +9,14 @@ import pandas as pd
 
 from survform.core.arrays import BoolArray, FloatArray, IntArray
 from survform.core.errors import SurvformError, listed, suggestion, warn
-from survform.formula.columns import clean, numbers
-from survform.formula.design import Design, plain_parts
-from survform.formula.expression import describe
-from survform.formula.request import warn_if_reordered
-from survform.formula.response import Counts
-from survform.formula.sample import Sample
-from survform.formula.source import Source
-from survform.formula.vocabulary import CUTTING
+from survform.formula.evaluation.design import Design, plain_parts
+from survform.formula.evaluation.request import warn_if_reordered
+from survform.formula.evaluation.response import Counts
+from survform.formula.input.columns import clean, numbers
+from survform.formula.input.source import Source
+from survform.formula.sample.sample import Sample
+from survform.formula.syntax.expression import describe
+from survform.formula.syntax.vocabulary import CUTTING
 from survform.inference.variance import Variance
 
 

@@ -12,14 +12,14 @@ from numpy.typing import ArrayLike
 from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError, called_function, check_option, check_size, listed
 from survform.core.linalg import inverse
-from survform.curves.limits import CONF_TYPES, ConfType
+from survform.curves.confidence_intervals import CONF_TYPES, ConfType
 from survform.curves.reading import time_label
 from survform.curves.results import Curves
 from survform.curves.steps import as_times
 from survform.formula.arrays import named_columns
-from survform.formula.groups import with_levels
-from survform.formula.sample import Sample
-from survform.formula.source import Source
+from survform.formula.input.groups import with_levels
+from survform.formula.input.source import Source
+from survform.formula.sample.sample import Sample
 from survform.inference.prediction import Prediction, checked_times
 from survform.inference.results import Results
 from survform.prediction import individual

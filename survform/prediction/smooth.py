@@ -10,7 +10,7 @@ import numpy as np
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.jets import Jet, Number, value_of, variables
 from survform.core.saving import saved
-from survform.formula.sample import Sample
+from survform.formula.sample.sample import Sample
 from survform.prediction.hazard import FOREVER, Hazard, Subjects, Term, Values, padded
 from survform.prediction.paths import Paths, rounded_up
 

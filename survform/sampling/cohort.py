@@ -10,14 +10,14 @@ import pandas as pd
 from survform.core.arrays import BoolArray, FloatArray, IntArray
 from survform.core.errors import SurvformError, listed, warn
 from survform.core.risksets import RiskSets
-from survform.formula.columns import clean, numbers
-from survform.formula.design import Accepts
-from survform.formula.groups import Groups
-from survform.formula.operators import indicator
+from survform.formula.evaluation.design import Accepts
+from survform.formula.evaluation.operators import indicator
+from survform.formula.evaluation.surv import refuse_rows
+from survform.formula.input.columns import clean, numbers
+from survform.formula.input.groups import Groups
+from survform.formula.input.source import Source
 from survform.formula.prepare import prepare
-from survform.formula.sample import Sample
-from survform.formula.source import Source
-from survform.formula.surv import refuse_rows
+from survform.formula.sample.sample import Sample
 from survform.sampling.pools import CaliperPools, Pools
 
 DAY = np.timedelta64(1, "D")

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 from statsmodels.tools.numdiff import approx_fprime
 
 import survform as sf
-from tests.cox.tied_data import FULL, RULES, R, by_definition, cohort, monthly_lung
+from tests.cox.ties.tied_data import FULL, RULES, R, by_definition, cohort, monthly_lung
 from tests.reference import assert_close
 
 CUT = stats.chi2.ppf(0.95, 1)

@@ -5,7 +5,7 @@ from scipy import special, stats
 import survform as sf
 from survform.curves import bands
 from survform.curves.counts import Counts, Rows
-from survform.curves.kaplan_meier import Greenwood
+from survform.curves.estimators.kaplan_meier import Greenwood
 from tests.curves.data import lung
 from tests.reference import assert_close
 

@@ -6,7 +6,7 @@ from scipy import stats
 
 import survform as sf
 from survform.core import jets
-from survform.parametric import special
+from survform.parametric.distributions import special_functions
 from tests.parametric.data import (
     DEATH,
     FAMILIES,
@@ -125,13 +125,13 @@ def test_a_spline_of_1_df_and_both_metrics_are_one_weibull_model():
 def test_the_tails_of_the_generalized_gamma(q):
     w = np.array([-200, -30, -6, -1, 0.01, 1, 6, 30, 200]) / max(abs(q), 1)
     with np.errstate(all="ignore"):
-        cumhaz = special.gengamma_cumhaz(w, q)
+        cumhaz = special_functions.gengamma_cumhaz(w, q)
         tails = [f(np.exp(q * w) / q**2, q**-2) for f in (stats.gamma.cdf, stats.gamma.sf)]
         dead, alive = tails if q > 0 else tails[::-1]
         expected = -np.where(dead < 0.5, np.log1p(-dead), np.log(alive))
         # Where scipy underflows, the slope must still be the density over the survival.
-        slope = slopes(lambda v: special.gengamma_cumhaz(w + v, q), [0], [1e-3])[:, 0]
-        hazard = np.exp(special.gengamma_log_density(w, q) + cumhaz)
+        slope = slopes(lambda v: special_functions.gengamma_cumhaz(w + v, q), [0], [1e-3])[:, 0]
+        hazard = np.exp(special_functions.gengamma_log_density(w, q) + cumhaz)
     known, far = np.isfinite(expected), (w > 0) & (cumhaz < 1e7)
     assert np.isfinite(cumhaz).all()
     assert_close(cumhaz[known], expected[known], rtol=1e-8, atol=1e-300)
@@ -141,7 +141,7 @@ def test_the_tails_of_the_generalized_gamma(q):
 @pytest.mark.parametrize("q", [-2.0, -0.21, -0.19, 0.0, 0.19, 0.7])
 def test_the_generalized_gammas_derivatives_by_its_shape(q):
     def jet(at, order):
-        return special.gengamma_log_density(0.3, jets.variables(list(at), order)[0])
+        return special_functions.gengamma_log_density(0.3, jets.variables(list(at), order)[0])
 
     assert_close(jet([q], 2).first[0], slopes(lambda x: jet(x, 0), [q], [1e-3])[0])
     assert_close(jet([q], 2).second[0, 0], slopes(lambda x: jet(x, 1).first[0], [q], [1e-3])[0])

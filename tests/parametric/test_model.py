@@ -13,7 +13,7 @@ from scipy import optimize, special, stats
 
 import survform as sf
 from survform.core import jets
-from survform.parametric import starting
+from survform.parametric import starting_values
 from tests.parametric.data import DEATH, FAMILIES, fitted, lung, slopes
 from tests.reference import assert_close
 
@@ -93,8 +93,8 @@ def test_the_units_of_a_covariate_change_nothing():
 
 
 def test_a_pilot_fit_and_many_strata_change_nothing(monkeypatch):
-    monkeypatch.setattr(starting, "PILOT_ROWS", 100)
-    monkeypatch.setattr(starting, "PILOT_STEP", 2)
+    monkeypatch.setattr(starting_values, "PILOT_ROWS", 100)
+    monkeypatch.setattr(starting_values, "PILOT_STEP", 2)
     model = sf.survreg(f"{DEATH} ~ sex", lung())
     assert model._initial is not None
     same_fit(model.fit(), fitted(rhs="sex"))

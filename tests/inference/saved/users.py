@@ -4,11 +4,11 @@ The imports and the private names are that manual's, and stay as they are.
 """
 
 import numpy as np
+from survform.formula.design import Accepts
+from survform.formula.matrices import without_aliased
 
 import survform as sf
 from survform.core.newton import Evaluation
-from survform.formula.design import Accepts
-from survform.formula.matrices import without_aliased
 from survform.formula.prepare import prepare
 from survform.inference.model import LikelihoodModel
 from survform.inference.results import Results

@@ -1,0 +1,101 @@
+"""The result of `assess`: supremum tests, and the paths behind them."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from survform.core.arrays import FloatArray
+from survform.core.display import Displayed, Section
+from survform.core.errors import SurvformError, check_option
+from survform.cox.diagnostics.proportional_hazards_results import chosen_panels, stated
+from survform.plots.panels import draw_process, label, panels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Process(NamedTuple):
+    """The points of an observed path, and of a few simulated ones in columns."""
+
+    x: FloatArray
+    observed: FloatArray
+    simulated: FloatArray
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Assessment(Displayed):
+    """Supremum tests of cumulative residuals, from `assess`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        `check, term, statistic, df, pvalue`. The check is "form" for the functional form of a
+        variable, and "ph" for the proportional hazards of a coefficient. `df` is NaN: the P values
+        come from simulation.
+    nsim : int
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> fit = sf.coxph("Surv(days, dc != 2) ~ thick", sf.datasets.load("melanoma")).fit()
+    >>> fit.assess(seed=1).table[["check", "term"]].to_numpy().tolist()
+    [['form', 'thick'], ['ph', 'thick'], ['ph', 'GLOBAL']]
+    """
+
+    table: pd.DataFrame
+    nsim: int
+    _processes: list[Process]
+    _time_label: str
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        term: Any = None,
+        check: Literal["form", "ph"] | None = None,
+    ) -> "Axes":
+        """Draw each observed path over twenty simulated ones.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            It takes one panel: by default that with the smallest P value.
+        term : str or list, optional
+            The variables or coefficients to draw; by default up to twelve.
+        check : {"form", "ph"}, optional
+            Draw only these.
+
+        Returns
+        -------
+        Axes
+            The first panel; its `figure` holds them all.
+        """
+        check_option("check", check, (None, "form", "ph"))
+        table = self.table.iloc[:-1]
+        table = table if check is None else table[table["check"] == check]
+        if table.empty:
+            raise SurvformError(
+                'check="form" has nothing to draw: no numeric variable was assessed.'
+            )
+        rows = chosen_panels(term, pd.Index(table["term"]), table["pvalue"].to_numpy(), ax)
+        made = panels(len(rows), ax)
+        for panel, row in zip(made, table.iloc[rows].itertuples(), strict=True):
+            x, observed, simulated = self._processes[row.Index]
+            finite = np.isfinite(x)
+            draw_process(panel, x[finite], observed[finite], simulated[finite])
+            name, xlabel, ylabel = (
+                ("Functional form", row.term, "Cumulative residual")
+                if row.check == "form"
+                else ("Proportional hazards", self._time_label, "Standardized score")
+            )
+            label(panel, row.term, f"{name}: {stated(row.pvalue)}", xlabel, ylabel)
+        return made[0]
+
+    def _sections(self) -> list[Section]:
+        return [
+            "Cumulative residuals: supremum tests of functional form and proportional hazards",
+            self.table.drop(columns="df"),
+            f"P values from {self.nsim:,} simulated paths.",
+        ]

@@ -1,0 +1,113 @@
+"""A fit's rows in their risk sets, at the estimates: what every check of the model starts from."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from survform.core.arrays import FloatArray, IntArray
+from survform.core.errors import SurvformError
+from survform.cox.likelihood import State
+from survform.formula.sample.sample import Sample
+
+if TYPE_CHECKING:
+    from survform.cox.results import CoxPHResults
+
+
+def factors(fit: "CoxPHResults") -> Iterator[tuple[State, IntArray | None]]:
+    """The whole likelihood; or with tt() or since() its parts, each with the rows that it repeats."""
+    if timed := fit.model._timed:
+        return ((part.at(fit._z), rows) for part, rows in timed.parts())
+    return iter([(fit.model._likelihood.at(fit._z), None)])
+
+
+def require_terms(fit: "CoxPHResults", what: str) -> None:
+    """Refuse a model without coefficients."""
+    if not len(fit._z):
+        raise SurvformError(f"{what} needs a model with covariates, and this one has none.")
+
+
+def require_simple_ties(fit: "CoxPHResults", what: str) -> None:
+    """Refuse what compares each event with one mean, where tied events count only as a set."""
+    model = fit.model
+    if model.ties in ("discrete", "marginal"):
+        likelihood = model._centred[0]
+        if (likelihood.sets.dying(likelihood.observed) > 1).any():
+            raise SurvformError(
+                f'{what} is not available with ties="{model.ties}", under which tied events have no '
+                'residuals of their own. Check the same model fitted with ties="efron", or add a term '
+                "such as tt(x * log(t)) and test that."
+            )
+
+
+def linear_predictor(x: FloatArray, beta: FloatArray, offset: FloatArray | None) -> FloatArray:
+    """x'b + offset, exactly equal in equal rows, which a BLAS product does not promise."""
+    eta: FloatArray = np.einsum("ij,j->i", x, beta)
+    return eta if offset is None else eta + offset
+
+
+def cuts(sample: Sample, counts: FloatArray) -> tuple[IntArray, FloatArray]:
+    """Where follow-up was merely cut: censored rows that an identical row continues at once.
+
+    Returns one such row for each place, and the sum of the `counts` of all that are cut there.
+    """
+    times = sample.times
+    if times.entry is None:
+        return np.zeros(0, dtype=np.intp), np.zeros(0)
+    rows = np.flatnonzero(~times.event & pd.Series(times.exit).isin(times.entry).to_numpy())
+    if not len(rows):
+        return rows, np.zeros(0)
+    mixed = np.sqrt(np.arange(2.0, 2 + sample.exog.shape[1]) + np.pi)  # tells unequal rows apart
+    strata = None if sample.strata is None else sample.strata.codes
+    keys = [linear_predictor(sample.exog, mixed, sample.offset), strata, sample.cluster]
+    alike = [key for key in keys if key is not None]
+    stopping = pd.DataFrame({"row": rows, "count": counts[rows]}).groupby(
+        [key[rows] for key in (times.exit, *alike)]
+    )
+    stopped = stopping["count"].sum()
+    started = pd.Series(counts).groupby([times.entry, *alike]).sum()
+    continued = np.minimum(stopped, started.reindex(stopped.index, fill_value=0))
+    return stopping["row"].first().to_numpy(), continued.to_numpy()
+
+
+def schoenfeld(state: State) -> tuple[IntArray, IntArray, FloatArray]:
+    """By stratum and time: each event's row, its time's number, and its x less the mean at risk."""
+    sets = state.likelihood.sets
+    rows = np.flatnonzero(sets.event)
+    shift = len(sets.event).bit_length()  # integers that carry their row sort fast, and stably
+    keys = np.sort((sets.stop[rows] - 1) << shift | rows)
+    rows, at = keys & (2**shift - 1), keys >> shift
+    residuals = state.likelihood.x.take(rows, axis=0)
+    residuals -= state.steps.event_mean.take(at, axis=0)
+    return rows, at, residuals
+
+
+def over_rows(state: State, steps: FloatArray, relief: FloatArray) -> FloatArray:
+    """Each row's risk times its sum of `steps`, (times, k), less the `relief` at its own event."""
+    sets = state.likelihood.sets
+    sums = sets.accumulate(steps, state.steps.hazard)
+    if len(state.steps.tied):
+        sums[sets.event] -= relief[sets.stop[sets.event] - 1]
+    sums *= state.risk[:, None]
+    return sums
+
+
+def expected_slope(state: State, factor: Any = None) -> FloatArray:
+    """The derivative in beta of `state.expected(factor)`, of shape (n, p), baseline included."""
+    steps, scale = state.steps, 1.0 if factor is None else factor[:, None]
+    means = over_rows(state, steps.hazard_mean * scale, steps.relief_mean * scale)
+    return state.expected(factor)[:, None] * state.likelihood.x - means
+
+
+def over_times(state: State, values: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Sums of weight x risk x `values`, (n, k): over each risk set, and over its events."""
+    model = state.likelihood
+    risk = model.weighted(state.risk)
+    return model.sets.totals(risk, values)[1], model.sets.dying(risk, values)
+
+
+def expected_by_time(state: State, values: FloatArray) -> FloatArray:
+    """At each event time, the sum over rows of `values`, (n, k), times their expected events."""
+    at_risk, dying = over_times(state, values)
+    return state.steps.hazard[:, None] * at_risk - state.steps.relief[:, None] * dying

@@ -1,0 +1,277 @@
+"""Fine and Gray's model for the cumulative incidence of one of several competing causes."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+
+from survform.core.arrays import FloatArray, IntArray
+from survform.core.errors import SurvformError, check_option, collected_warnings, warn
+from survform.core.newton import Evaluation
+from survform.cox.finegray.results import FineGrayResults
+from survform.cox.finegray.subdistribution import COMPETING, FollowUp, extended
+from survform.cox.likelihood import PartialLikelihood
+from survform.cox.setup import estimable, partial_likelihood
+from survform.formula.arrays import as_sample, named_columns
+from survform.formula.evaluation.design import Accepts
+from survform.formula.prepare import complete, read_sample
+from survform.formula.sample.matrices import leave_out
+from survform.formula.sample.sample import Sample
+from survform.inference.bootstrap import resample
+from survform.inference.model import LikelihoodModel
+from survform.inference.variance import Influence, Variance
+from survform.prediction.baseline import Baseline, membership
+
+Method = Literal["geskus", "fine-gray"]
+
+
+class FineGray(LikelihoodModel):
+    """Fine and Gray's model, from arrays. `finegray` makes it from a formula.
+
+    Parameters
+    ----------
+    endog : array of shape (n, 2) or (n, 3)
+        The columns (time, status) or (entry, exit, status). A status of 0 is a censoring, and
+        every other number is a cause.
+    exog : array or DataFrame of shape (n, p)
+    strata, cluster, offset, weights : arrays of shape (n,), optional
+    cause, missing, timefix, ties, method
+        As in `finegray`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import survform as sf
+    >>> melanoma = sf.datasets.load("melanoma")
+    >>> endog = np.column_stack([melanoma["days"], melanoma["dc"].replace(2, 0)])
+    >>> sf.FineGray(endog, melanoma[["sex"]], cause=1).fit().params.round(3).to_dict()
+    {'sex': 0.637}
+    """
+
+    _accepts = Accepts(
+        "finegray", specials=("strata", "cluster", "offset", "after", "tcut"), intercept="implied"
+    )
+    _results_class = FineGrayResults
+    _title = "Fine-Gray model of the subdistribution hazard"
+    _ratio_name = "subhazard ratio"
+    _not_a_likelihood = (
+        "finegray solves a weighted estimating equation, whose objective is not a likelihood. "
+        "Use Wald tests and limits."
+    )
+    _caches = ("_centred",)
+    _timed = None  # there is no tt(), so Cox's residuals read `_likelihood` alone
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        cause: Any = None,
+        strata: Any = None,
+        cluster: Any = None,
+        offset: Any = None,
+        weights: Any = None,
+        missing: Literal["drop", "raise"] = "drop",
+        timefix: bool = True,
+        ties: Literal["efron", "breslow"] = "efron",
+        method: Method = "geskus",
+    ) -> None:
+        check_option("ties", ties, ("efron", "breslow"))
+        check_option("method", method, ("geskus", "fine-gray"))
+        specials = {"strata": strata, "cluster": cluster, "offset": offset}
+        options = {"weights": weights, "missing": missing, "timefix": timefix}
+        sample = (
+            endog if isinstance(endog, Sample) else _from_arrays(endog, exog, specials, options)
+        )
+        if COMPETING not in sample.extras:
+            cause, sample = _for_cause(sample, cause)
+        if not sample.n_events:
+            raise SurvformError(
+                f"There are no events of cause {cause!r}, so there is nothing to fit."
+            )
+        if method == "fine-gray" and _entries_differ(sample):
+            raise SurvformError(
+                'method="fine-gray" has no form for entry times that differ. Use method="geskus", '
+                "the default."
+            )
+        self.cause, self.ties, self.method, self._rows = cause, ties, method, sample
+        if not (keep := estimable(self._likelihood)).all():
+            why = "they are collinear with earlier columns, or constant within strata or risk sets"
+            sample = leave_out(sample, keep, why)
+            del self._centred
+        self._n_competing = int(FollowUp.of(sample).failed.sum() - sample.n_events)
+        super().__init__(
+            sample, robust=True, options={"cause": cause, "ties": ties, "method": method}
+        )
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        cause: Any = None,
+        weights: Any = None,
+        subset: Any = None,
+        missing: Literal["drop", "raise"] = "drop",
+        timefix: bool = True,
+        ties: Literal["efron", "breslow"] = "efron",
+        method: Method = "geskus",
+    ) -> Self:
+        """Set up Fine and Gray's model for one cause; `.fit()` gives the results.
+
+        Parameters
+        ----------
+        formula : str
+            Such as "Surv(time, status, censored=0) ~ sex + age": the other codes are the causes.
+            `strata()` gives each stratum its own baseline and its own curve of censoring. If a
+            subject has several rows, name the subject in `cluster()`.
+        data : DataFrame
+        cause : optional
+            The code of the cause to model; by default the first, as in R.
+        weights : str or array, optional
+            Whole numbers count as repeated rows. Others, and any with `cluster()`, are sampling
+            weights.
+        subset : str or boolean array, optional
+        missing : {"drop", "raise"}
+        timefix : bool
+            Treat times that differ only by rounding as tied.
+        ties : {"efron", "breslow"}
+        method : {"geskus", "fine-gray"}
+            "geskus" is R survival's: it allows entry times, and its robust variance takes the
+            weights of censoring as known. "fine-gray" with `ties="breslow"` is cmprsk's crr,
+            whose variance allows for their estimation.
+
+        Returns
+        -------
+        FineGray
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> melanoma = sf.datasets.load("melanoma")
+        >>> fit = sf.finegray("Surv(days, dc, censored=2) ~ C(sex)", melanoma, cause=1).fit()
+        >>> fit.ratios().round(2)
+                     ratio  lower  upper  pvalue
+        C(sex)[T.2]   1.89   1.13   3.17    0.02
+        """
+        options = {"weights": weights, "subset": subset, "missing": missing, "timefix": timefix}
+        sample = read_sample(formula, data, cls._accepts, **options)  # type: ignore[arg-type]
+        return cls(sample, cause=cause, ties=ties, method=method)
+
+    @cached_property
+    def _centred(self) -> tuple[PartialLikelihood, FloatArray]:
+        sets = FollowUp.of(self._sample).risk_sets(geskus=self.method == "geskus")
+        return partial_likelihood(self._sample, self.ties == "efron", sets)
+
+    @property
+    def _likelihood(self) -> PartialLikelihood:
+        return self._centred[0]
+
+    @property
+    def _counted(self) -> bool:
+        """Whether a row of weight w stands for w independent subjects."""
+        sample = self._sample
+        return (
+            sample.weights is not None and sample.cluster is None and not sample.fractional_weights
+        )
+
+    def _evaluate(self, z: FloatArray) -> Evaluation:
+        return self._likelihood.evaluate(z)
+
+    def _score_rows(self, z: FloatArray) -> FloatArray:
+        likelihood = self._likelihood
+        rows = likelihood.score_rows(z)
+        if self.method == "fine-gray":
+            follow_up = FollowUp.of(self._sample)
+            rows += follow_up.censoring_scores(likelihood.at(z)) * follow_up.weights[:, None]
+        return rows
+
+    def _variance(self, counts: bool = False) -> Variance:
+        return super()._variance(self._counted)
+
+    def _hazard_influence(self, beta: FloatArray, groups: IntArray) -> Influence:
+        return lambda _: self._likelihood.at(beta).hazard_influence(membership(groups))
+
+    def _resample(self, rng: np.random.Generator) -> Sample:
+        return resample(self._sample, rng, weights_are_counts=self._counted)
+
+    def _baseline(self, beta: FloatArray) -> Baseline:
+        likelihood, means = self._centred
+        state = likelihood.at(beta)
+        baseline = state.steps.baseline(likelihood.sets.times, means, state.shift)
+        sample = self._sample
+        observed = replace(sample.times, exit=FollowUp.of(sample).exit)
+        return baseline.followed(replace(sample, response=observed))
+
+    def _facts(self) -> dict[str, str]:
+        strata = self._design.strata
+        return {
+            "Cause": str(self.cause),
+            "Competing events": str(self._n_competing),
+            "Method": self.method.title(),
+            "Ties": self.ties.capitalize(),
+            "Strata": "" if strata is None else str(len(strata)),
+        }
+
+
+def _from_arrays(
+    endog: Any, exog: Any, specials: dict[str, Any], options: dict[str, Any]
+) -> Sample:
+    """The sample of a response whose last column holds codes, with 0 for censoring."""
+    if isinstance(endog, str) or np.ndim(endog) != 2 or np.shape(endog)[1] not in (2, 3):
+        raise SurvformError(
+            "endog must have the columns (time, status) or (entry, exit, status). For a formula, "
+            "call finegray(formula, data)."
+        )
+    table = pd.DataFrame(named_columns(endog))
+    codes = table.iloc[:, -1]
+    if not pd.api.types.is_numeric_dtype(codes):
+        raise SurvformError("The status in endog must be numbers: 0 for a censoring, or a cause.")
+    table = table.iloc[:, :-1].assign(failed=codes.astype(float).abs().pipe(np.sign))
+    sample = as_sample(table, exog, FineGray._accepts, specials, **options)
+    status = codes.to_numpy(float, na_value=np.nan)[sample.rows]
+    cause, causes = pd.factorize(np.where(status == 0, np.nan, status), sort=True)
+    names = tuple(int(code) if code % 1 == 0 else float(code) for code in causes)
+    return replace(sample, response=replace(sample.times, cause=cause, causes=names))
+
+
+def _entries_differ(sample: Sample) -> bool:
+    """Whether some input row starts late; one that after() or tcut() has cut does not."""
+    first = np.diff(sample.subject, prepend=-1) > 0
+    return bool(np.ptp(sample.times.start[first]))
+
+
+def _for_cause(sample: Sample, cause: Any) -> tuple[Any, Sample]:
+    """The code of the cause, and the rows `extended` for it, cut and coded."""
+    times, response = sample.times, sample.design.response
+    if times.cause is None:
+        raise SurvformError(
+            f"finegray needs a status that tells the causes apart, and {response.label} does not. "
+            "Give the codes, and say which means censoring: Surv(time, status, censored=0)."
+        )
+    if not times.event.any():
+        raise SurvformError(f"There are no events in {response.label}, so there is nothing to fit.")
+    causes = [times.causes[k] for k in np.unique(times.cause[times.event])]
+    cause = causes[0] if cause is None else cause
+    check_option("cause", cause, causes)
+    position = times.causes.index(cause)
+    with collected_warnings() as messages:
+        sample = complete(extended(sample, position), FineGray._accepts)
+    if sample.omitted.outside:
+        raise SurvformError(
+            "finegray needs breaks of tcut() that cover all the follow-up, which after a competing "
+            f"event runs on to time {times.exit[times.cause == position].max():g}. Widen the "
+            "first or the last break."
+        )
+    for message in messages:
+        warn(message)
+    if _entries_differ(sample) and sample.cluster is None:
+        note = "Errors take each row as a subject; if a subject has several, add cluster()."
+        sample = replace(sample, design=replace(sample.design, notes=(*sample.design.notes, note)))
+    return times.causes[position], sample
+
+
+finegray = FineGray.from_formula

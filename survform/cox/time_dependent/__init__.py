@@ -1,0 +1,1 @@
+"""Covariates that change at every event time: tt() and since()."""

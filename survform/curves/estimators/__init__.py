@@ -1,0 +1,1 @@
+"""The estimators of Kaplan and Meier, Aalen and Johansen, and Turnbull."""

@@ -1,0 +1,170 @@
+"""The result of `cuminc`: the cumulative incidence of each cause, and Gray's test."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from survform.core.arrays import FloatArray, IntArray
+from survform.core.display import Displayed, Section, normal_quantile, tabulate_tests
+from survform.core.errors import SurvformError, check_size
+from survform.curves.confidence_intervals import ConfType, probability_limits
+from survform.curves.counts import Counts
+from survform.curves.drawing import plot_incidence
+from survform.curves.logrank.gray import gray_tests
+from survform.curves.shapes import Shape
+from survform.curves.steps import Steps, as_times, each_with, take
+from survform.formula.input.groups import with_levels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class CumulativeIncidence(Displayed):
+    """The probability of having failed from each cause by each time; `cuminc` makes it.
+
+    Attributes
+    ----------
+    groups : DataFrame
+        A row for each set of curves.
+    causes : list
+    n_dropped : int
+        Rows left out for missing values.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> melanoma = sf.datasets.load("melanoma")
+    >>> sf.cuminc("Surv(days, dc, censored=2) ~ sex", melanoma).causes
+    [1, 3]
+    """
+
+    def __init__(
+        self,
+        counts: Counts,
+        estimates: tuple[FloatArray, FloatArray],
+        groups: pd.DataFrame,
+        causes: Sequence[Any],
+        *,
+        compared: tuple[IntArray, IntArray],
+        untestable: str,
+        conf_type: ConfType,
+        alpha: float,
+        start: float,
+        title: str,
+        notes: Sequence[str],
+        time_label: str,
+        n_dropped: int,
+    ) -> None:
+        """`compared` is each curve's group and stratum in the test, unless it is `untestable`."""
+        self.groups, self.causes, self.n_dropped = groups, list(causes), n_dropped
+        self._counts, (self._incidence, self._se) = counts, estimates
+        self._compared, self._untestable = compared, untestable
+        self._conf_type, self._alpha = conf_type, alpha
+        self._title, self._notes, self._time_label = title, list(notes), time_label
+        self._steps = steps = Steps(counts.table() | {"survival": counts.survival}, len(groups))
+        self._shape = Shape(steps, start, steps.time[steps.last])
+
+    @property
+    def conf_type(self) -> ConfType:
+        """The scale on which limits are symmetric."""
+        return self._conf_type
+
+    @property
+    def alpha(self) -> float:
+        """Limits are at level 1 - alpha."""
+        return self._alpha
+
+    def summary_frame(self, times: ArrayLike | None = None) -> pd.DataFrame:
+        """The curves at the times where someone leaves, or at chosen `times`.
+
+        Returns
+        -------
+        DataFrame
+            The grouping columns and `cause, time, incidence, se, lower, upper`, by group, cause
+            and time. Past the last follow-up they are NaN, unless everyone has failed.
+        """
+        steps, n_causes = self._steps, len(self.causes)
+        if times is None:
+            rows = np.flatnonzero(steps["events"] + steps["censored"] > 0)
+            group, time = steps.group[rows], steps.time[rows]
+            check_size(12.0 * len(rows) * n_causes, "This table", "Give times=.")
+            known = np.ones(len(rows), dtype=bool)
+        else:
+            times = as_times(times)
+            check_size(
+                8.0 * steps.size * len(times) * n_causes, "This table", "Ask for fewer times."
+            )
+            group, time = each_with(steps.size, times)
+            rows, known = steps.rows_at(group, time), self._shape.known(group, time)
+        cause, place = np.divmod(
+            np.argsort(np.tile(group, n_causes), kind="stable"), len(rows) or 1
+        )
+        cell = np.where(rows[place] < 0, -1, rows[place] * n_causes + cause)
+        incidence, se = (
+            np.where(known[place], take(values.ravel(), cell, 0), np.nan)
+            for values in (self._incidence, self._se)
+        )
+        lower, upper = self._limits(incidence, se)
+        columns = {"cause": pd.Index(self.causes).take(cause), "time": time[place]}
+        columns |= {"incidence": incidence, "se": se, "lower": lower, "upper": upper}
+        return with_levels(self.groups, group[place], columns)
+
+    def test(self, rho: float = 0) -> pd.DataFrame:
+        """Gray's test that the groups have the same incidence, within any `strata()`.
+
+        Parameters
+        ----------
+        rho : float
+            Times are weighted by (1 - incidence) to this power; above 0, early ones count more.
+
+        Returns
+        -------
+        DataFrame
+            `statistic, df, pvalue`, with a row for each cause.
+        """
+        if self._untestable:
+            raise SurvformError(self._untestable)
+        if not isinstance(rho, int | float | np.number) or not 0 <= rho < np.inf:
+            raise SurvformError(f"rho={rho!r} must be a number, 0 or more.")
+        tests = gray_tests(self._counts, *self._compared, rho)
+        return tabulate_tests(dict(zip(self.causes, tests, strict=True)), "cause")
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        cause: Any = None,
+        limits: bool | None = None,
+        at_risk: bool | ArrayLike | None = None,
+    ) -> "Axes":
+        """Draw the curves, with a colour for each group and a dash for each cause.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+        cause : optional
+            One cause or a list of them; by default all.
+        limits : bool, optional
+            Shade the pointwise limits. By default, up to four curves are.
+        at_risk : bool or list of times, optional
+            The table of numbers at risk; by default it is there for up to eight groups.
+        """
+        return plot_incidence(self, ax, cause, limits, at_risk)
+
+    def _limits(self, incidence: FloatArray, se: FloatArray) -> tuple[FloatArray, FloatArray]:
+        return probability_limits(incidence, normal_quantile(self._alpha) * se, self._conf_type)
+
+    def _sections(self) -> list[Section]:
+        steps = self._steps
+        group, cause = each_with(steps.size, np.arange(len(self.causes)))  # type: ignore
+        incidence, se = self._incidence[steps.last].ravel(), self._se[steps.last].ravel()
+        lower, upper = self._limits(incidence, se)
+        events = np.add.reduceat(self._counts.exits[:, 1:], steps.runs.starts).ravel()
+        columns = {"cause": pd.Index(self.causes).take(cause), "events": events}
+        columns |= {"time": self._shape.end[group], "incidence": incidence}
+        table = with_levels(self.groups, group, columns | {"lower": lower, "upper": upper})
+        level = f"{100 * (1 - self._alpha):g}% limits on the {self._conf_type} scale"
+        return [self._title, table, f"At the last follow-up, with {level}.", *self._notes]

@@ -1,0 +1,228 @@
+"""`survfit` and `cuminc`: curves from a formula."""
+
+from typing import Any
+
+import numpy as np
+
+from survform.core.errors import SurvformError, check_option, strict_keywords
+from survform.curves.confidence_intervals import CONF_TYPES, ConfType
+from survform.curves.counts import Counts
+from survform.curves.estimators.aalen_johansen import aalen_johansen
+from survform.curves.estimators.cumulative_incidence import CumulativeIncidence
+from survform.curves.estimators.jackknife import Jackknife
+from survform.curves.estimators.kaplan_meier import Greenwood, Robust
+from survform.curves.estimators.turnbull_curves import turnbull_curves
+from survform.curves.reading import (
+    SPECIALS,
+    curve_groups,
+    described,
+    is_robust,
+    reaching,
+    rows_of,
+    warn_of_empty_risk_sets,
+)
+from survform.curves.results import Curves
+from survform.formula.evaluation.design import Accepts
+from survform.formula.input.groups import Groups
+from survform.formula.prepare import prepare
+from survform.formula.sample.plausibility import doubt_weights
+from survform.formula.sample.sample import Sample
+from survform.inference.summary import pooled_causes
+
+SURVFIT = Accepts("survfit", ("right", "counting", "interval"), SPECIALS, dask="times")
+CUMINC = Accepts("cuminc", ("right", "counting"), SPECIALS)
+
+
+@strict_keywords
+def survfit(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    conf_type: ConfType = "log",
+    alpha: float = 0.05,
+    start_time: float | None = None,
+    robust: bool | None = None,
+    timefix: bool = True,
+) -> Curves:
+    """Kaplan-Meier curves, or Turnbull's for interval- and left-censored times.
+
+    Parameters
+    ----------
+    formula : str
+        A `Surv()` response, and terms whose combinations each get a curve; `~ 1` gives one.
+        `cluster()`, `after()` and `tcut()` may be used, and `strata()` forms groups too.
+    data : DataFrame
+    weights : str or array, optional
+        Whole numbers are frequencies; others are sampling weights, and make errors robust.
+    subset : str or mask, optional
+    missing : {"drop", "raise"}
+    conf_type : {"log", "log-log", "plain", "logit", "arcsin"}
+        The scale on which limits are symmetric.
+    alpha : float
+        Limits are at level 1 - alpha.
+    start_time : float, optional
+        Make the curves conditional on reaching this time.
+    robust : bool, optional
+        Jackknife errors in place of Greenwood's; by default with `cluster()` or sampling weights.
+    timefix : bool
+        Whether times that differ only by rounding are tied.
+
+    Returns
+    -------
+    Curves
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> trial = sf.datasets.load("rhabdomyosarcoma")
+    >>> curves = sf.survfit("Surv(months, relapse) ~ arm", trial)
+    >>> curves.summary_frame(times=24)[["arm", "at_risk", "survival", "se"]].round(3)
+       arm  at_risk  survival     se
+    0   IA        5     0.508  0.135
+    1   IB       10     0.816  0.096
+    2  IIA       11     1.000  0.000
+    """
+    check_option("conf_type", conf_type, CONF_TYPES)
+    options = {"weights": weights, "subset": subset, "missing": missing, "timefix": timefix}
+    sample = prepare(formula, data, SURVFIT, **options)
+    doubt_weights(sample, robust)
+    robust = is_robust(sample, robust)
+    if sample.design.response.kind == "interval":
+        sample.in_memory("Turnbull's estimator")
+        return turnbull_curves(sample, conf_type, alpha, start_time, robust)
+    sample, start, notes = reaching(sample, start_time)
+    if robust:
+        sample.in_memory(
+            "A curve's robust error (from cluster(), fractional weights or robust=True)"
+        )
+        groups = curve_groups(sample)
+        rows, levels = rows_of(sample, groups), groups.levels
+        counts, places = Counts.of(rows)
+        errors: Greenwood = Robust(counts, Jackknife.of(rows, places, sample.units))
+    else:
+        levels, counts = sample.sum_by_groups(curve_groups, _counted, combine=Counts.combine)
+        errors = Greenwood(counts)
+    warn_of_empty_risk_sets(counts, levels)
+    notes = [_robust_note(sample) if robust else "Greenwood's standard errors.", *notes]
+    notes += pooled_causes(sample)
+    return Curves(
+        counts.table() | errors.estimates(),
+        levels,
+        errors=errors,
+        start=start,
+        conf_type=conf_type,
+        alpha=alpha,
+        **described(sample, "Kaplan-Meier estimate", notes),
+    )
+
+
+@strict_keywords
+def cuminc(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    conf_type: ConfType = "log",
+    alpha: float = 0.05,
+    start_time: float | None = None,
+    robust: bool | None = None,
+    timefix: bool = True,
+) -> CumulativeIncidence:
+    """The Aalen-Johansen estimate of the cumulative incidence of competing causes.
+
+    Parameters
+    ----------
+    formula : str
+        A response such as `Surv(time, status, censored=0)`, whose other codes are the causes, and
+        terms as in `survfit`. `strata()` forms curves too, and stratifies Gray's test. If a subject
+        has several rows, name the subject in `cluster()`.
+    data, weights, subset, missing, conf_type, alpha, start_time, timefix
+        As in `survfit`.
+    robust : bool, optional
+        Errors are always the jackknife's. True reads whole weights as sampling weights, and False
+        reads fractional ones as frequencies.
+
+    Returns
+    -------
+    CumulativeIncidence
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> melanoma = sf.datasets.load("melanoma")
+    >>> sf.cuminc("Surv(days, dc, censored=2) ~ sex", melanoma).test().round(3)
+           statistic  df  pvalue
+    cause
+    1          5.814   1   0.016
+    3          0.854   1   0.355
+    """
+    check_option("conf_type", conf_type, CONF_TYPES)
+    options = {"weights": weights, "subset": subset, "missing": missing, "timefix": timefix}
+    sample = prepare(formula, data, CUMINC, **options)
+    doubt_weights(sample, robust)
+    robust = is_robust(sample, robust)
+    causes = (1,) if sample.times.cause is None else sample.times.causes
+    if not causes:
+        raise SurvformError(f"{sample.design.response.label} has no events, and so no causes.")
+    sample, start, notes = reaching(sample, start_time)
+    groups = sample.groups(strata=True)
+    rows = rows_of(sample, groups, by_cause=True)
+    counts, places = Counts.of(rows)
+    warn_of_empty_risk_sets(counts, groups.levels)
+    jackknife = None
+    if robust or rows.entry is not None:
+        jackknife = Jackknife.of(rows, places, sample.units, frequencies=not robust)
+    if sample.design.response.kind == "counting" and sample.cluster is None:
+        notes = [
+            "Errors take each row as a subject; if a subject has several, add cluster().",
+            *notes,
+        ]
+    compared = _compared(sample, groups)
+    return CumulativeIncidence(
+        counts,
+        aalen_johansen(counts, jackknife),
+        groups.levels,
+        causes,
+        compared=compared,
+        untestable=_why_untestable(sample, robust, compared[0].max() + 1),
+        conf_type=conf_type,
+        alpha=alpha,
+        start=start,
+        **described(sample, "Cumulative incidence", [_robust_note(sample)] * robust + notes),
+    )
+
+
+def _counted(sample: Sample, groups: Groups) -> Counts:
+    return Counts.of(rows_of(sample, groups))[0]
+
+
+def _robust_note(sample: Sample) -> str:
+    if sample.cluster is None:
+        return "Robust standard errors."
+    return f"Robust standard errors from {sample.cluster.max() + 1:,} clusters."
+
+
+def _compared(sample: Sample, curves: Groups) -> tuple[Any, Any]:
+    """The group and the stratum of each curve."""
+    if sample.strata is None:
+        return np.arange(len(curves)), np.zeros(len(curves), dtype=np.intp)
+    example = np.empty(len(curves), dtype=np.intp)
+    example[curves.codes] = np.arange(len(sample))
+    return sample.groups().codes[example], sample.strata.codes[example]
+
+
+def _why_untestable(sample: Sample, robust: bool, n_groups: int) -> str:
+    if n_groups < 2:
+        return "Gray's test compares groups, but there is only one. Add a term to the formula."
+    if not sample.times.event.any():
+        return "Gray's test needs events, but there are none."
+    if robust or sample.fractional_weights:
+        return "Gray's test has no form for cluster() or sampling weights. Use finegray()."
+    if sample.design.timed:
+        return "Gray's test needs groups that are fixed at entry, not after() or tcut()."
+    return ""

@@ -1,0 +1,1 @@
+"""The log-rank family of tests, and Gray's."""

@@ -1,0 +1,273 @@
+"""The result of `survdiff`: observed and expected deaths, and the tests that follow from them."""
+
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.core.arrays import FloatArray, sum_by
+from survform.core.display import (
+    ChiSquareTest,
+    Displayed,
+    Section,
+    chi2_pvalue,
+    normal_quantile,
+    tabulate_tests,
+)
+from survform.core.errors import SurvformError, check_option, check_size
+from survform.curves.groups import by_level, find_group, group_index, group_labels
+from survform.curves.logrank.risk_tables import Tables
+from survform.curves.logrank.scores import (
+    RankTest,
+    Subjects,
+    chi_square,
+    mantel_haenszel,
+    pooled_hazard,
+    spread,
+)
+from survform.curves.runs import quotient
+from survform.formula.input.groups import with_levels
+
+ADJUSTMENTS = (
+    *("bonferroni", "sidak", "holm", "holm-sidak", "simes-hochberg", "hommel"),
+    *("fdr_bh", "fdr_by", "fdr_tsbh", "fdr_tsbky"),
+)
+NAMES = {
+    "logrank": "Log-rank test",
+    "gehan": "Gehan-Breslow test",
+    "tarone-ware": "Tarone-Ware test",
+    "peto": "Peto-Peto test",
+    "fleming-harrington": "Fleming-Harrington test (rho={rho:g}, gamma={gamma:g})",
+}
+
+
+class SurvDiff(Displayed):
+    """A comparison of survival between groups; `survdiff` makes it.
+
+    Attributes
+    ----------
+    table : DataFrame
+        The grouping columns and `n, observed, expected, ratio`. These are numbers of deaths,
+        whatever the method.
+    scores : Series
+        Observed less expected deaths, weighted as the method says.
+    cov : DataFrame
+        The covariance of the scores.
+    statistic, df, pvalue
+        The chi-square test that all groups have the same survival.
+    n_dropped : int
+        Rows left out for missing values.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> trial = sf.datasets.load("rhabdomyosarcoma")
+    >>> sf.survdiff("Surv(months, relapse) ~ arm", trial, method="gehan").scores.round().tolist()
+    [179.0, -68.0, -111.0]
+    """
+
+    def __init__(
+        self,
+        tables: Tables,
+        test: RankTest,
+        groups: pd.DataFrame,
+        strata: pd.DataFrame,
+        *,
+        n: FloatArray | None = None,
+        subjects: Subjects | None = None,
+        correction: bool = False,
+        changing: bool = False,
+        formula: str = "",
+        notes: Sequence[str] = (),
+        n_dropped: int = 0,
+    ) -> None:
+        """`changing` says that subjects move between groups; if between strata, give their `n`."""
+        self._tables, self._test, self._subjects = tables, test, subjects
+        self._groups, self._strata = groups, strata
+        self._correction, self._changing = correction, changing
+        self._formula, self._notes, self.n_dropped = formula, list(notes), n_dropped
+        scores, cov = test.scores(tables, subjects)
+        index = group_index(groups)
+        self.scores = pd.Series(scores, index, name="score")
+        self.cov = pd.DataFrame(cov, index, index)
+        self._observed = tables.deaths.sum(axis=0)
+        self._expected = pooled_hazard(tables) @ tables.at_risk
+        n = tables.sizes.sum(axis=0) if n is None else n
+        columns = _observed_and_expected(n, self._observed, self._expected)
+        self.table = with_levels(groups, np.arange(len(groups)), columns)
+        self.statistic, self.df = chi_square(self._corrected(scores), cov)
+        self.pvalue = float(chi2_pvalue(self.statistic, self.df))
+
+    def tests(self, scores: Sequence[float] | Mapping[Any, float] | None = None) -> pd.DataFrame:
+        """Breslow's statistics: the overall test and, given `scores`, that for trend.
+
+        Parameters
+        ----------
+        scores : list or dict, optional
+            A dose for each group, in the order of `table` or by level.
+
+        Returns
+        -------
+        DataFrame
+            `statistic, df, pvalue` in the rows `overall, overall_approx`, and with scores
+            `trend, trend_approx, departure`. An approximation that does not hold is NaN.
+        """
+        u, cov = self._corrected(self.scores.to_numpy()), self.cov.to_numpy()
+        tables, expected = self._tables, self._expected
+        logrank = self._test.method == "logrank"
+        holds = not self._changing and self._test.variance == "hypergeometric"
+        factors = self._test.weights(tables) ** 2 * quotient(spread(tables), tables.all_at_risk)
+        bound = expected if logrank else factors @ tables.at_risk
+        rows = {
+            "overall": (self.statistic, self.df),
+            "overall_approx": (quotient(u**2, bound).sum() if holds else np.nan, self.df),
+        }
+        if scores is not None:
+            x = by_level(scores, self._groups, "scores")
+            if not np.ptp(x):
+                raise SurvformError(f"scores must differ between groups, but all are {x[0]:g}.")
+            x = (x - x @ expected / expected.sum()) / np.ptp(x)
+            if not x @ cov @ x > 1e-13 * np.square(x) @ np.diag(cov):
+                raise SurvformError("scores must differ between groups that are at risk together.")
+            trend = (x @ u) ** 2 / (x @ cov @ x)
+            approximate = (x @ u) ** 2 / (x**2 @ expected) if holds and logrank else np.nan
+            rest = max(self.statistic - trend, 0) if self.df > 1 else 0.0
+            rows |= {"trend": (trend, 1), "trend_approx": (approximate, 1)}
+            rows["departure"] = (rest, self.df - 1)
+        return tabulate_tests(rows)
+
+    def pairwise(self, method: str = "holm") -> pd.DataFrame:
+        """The same test on the data of each pair of groups alone.
+
+        Parameters
+        ----------
+        method : str
+            The correction for multiplicity, as statsmodels' `multipletests` names it: "holm",
+            "bonferroni", "sidak", "holm-sidak", "simes-hochberg", "hommel", "fdr_bh", "fdr_by",
+            "fdr_tsbh" or "fdr_tsbky".
+
+        Returns
+        -------
+        DataFrame
+            `group1, group2, statistic, df, pvalue, pvalue_adjusted`. A pair that is never at risk
+            together has no test, and does not count in the correction.
+        """
+        from statsmodels.stats.multitest import multipletests
+
+        check_option("method", method, ADJUSTMENTS)
+        pairs = np.array(list(combinations(range(len(self._groups)), 2)))
+        statistic, df = np.array([self._pair_test(list(pair)) for pair in pairs]).T
+        pvalue, adjusted, tested = chi2_pvalue(statistic, df), np.full(len(df), np.nan), df > 0
+        adjusted[tested] = multipletests(pvalue[tested], method=method)[1]
+        single = self._groups.shape[1] == 1
+        labels = group_index(self._groups) if single else pd.Index(group_labels(self._groups))
+        columns = {"group1": labels.take(pairs[:, 0]), "group2": labels.take(pairs[:, 1])}
+        columns |= {"statistic": np.where(tested, statistic, np.nan), "df": df.astype(int)}
+        return pd.DataFrame(columns | {"pvalue": pvalue, "pvalue_adjusted": adjusted})
+
+    def rate_ratios(self, reference: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Each group's death rate against that of a `reference` level, by default the first.
+
+        Returns
+        -------
+        DataFrame
+            The grouping columns; `ratio, lower, upper`, the ratio of the two values of O/E; and
+            `mh_ratio, mh_lower, mh_upper`, Mantel and Haenszel's estimate. The reference has
+            ratios of 1 and no limits. Neither depends on the test's `method`.
+        """
+        if self._test.variance == "robust":
+            raise SurvformError(
+                "rate_ratios() has no robust limits, which cluster() and sampling weights need. "
+                "Use coxph() with the same formula and weights."
+            )
+        base, every = find_group(self._groups, reference), np.arange(len(self._groups))
+        pairs = (self._tables.of_groups([base, g]) for g in every.tolist())
+        with np.errstate(divide="ignore", invalid="ignore"):
+            mh, mh_se, alone, se = np.array(
+                [(*mantel_haenszel(pair), *_relative_death_rate(pair)) for pair in pairs]
+            ).T
+            relative = self._observed / self._expected
+            # Other groups add to E but say nothing of the pair, so the interval is the pair's own.
+            estimates = {"": (relative / relative[base], alone, se), "mh_": (mh, mh, mh_se)}
+            columns = {}
+            for prefix, (ratio, own, error) in estimates.items():
+                limited = (every != base) & (ratio * own > 0) & np.isfinite(ratio * own)
+                factor = np.exp(normal_quantile(alpha) * np.where(limited, error, np.nan))
+                columns[f"{prefix}ratio"] = np.where(every == base, 1, ratio)
+                columns[f"{prefix}lower"] = np.minimum(ratio, own / factor)
+                columns[f"{prefix}upper"] = np.maximum(ratio, own * factor)
+        return with_levels(self._groups, every, columns)
+
+    def by_stratum(self) -> pd.DataFrame:
+        """The stratum columns, the grouping columns and `n, observed, expected, ratio`."""
+        tables = self._tables
+        observed, expected = (
+            sum_by(tables.times.stratum, values, len(self._strata)).ravel()
+            for values in (tables.deaths, self._expected_by_time())
+        )
+        columns = _observed_and_expected(tables.sizes.ravel(), observed, expected)
+        return self._long(np.arange(len(self._strata)), columns)
+
+    def by_time(self) -> pd.DataFrame:
+        """The 2 x r table at each death time, with a row for each group.
+
+        Returns
+        -------
+        DataFrame
+            The stratum columns, the grouping columns and `time, at_risk, observed, survived,
+            expected, weight`. For a `Grouped` response, `time` is the end of the interval.
+        """
+        tables, size = self._tables, len(self._groups)
+        check_size(
+            12.0 * tables.at_risk.size, "This table", "Use fewer groups, or round the times."
+        )
+        columns = {
+            "time": tables.times.time.repeat(size),
+            "at_risk": _counted(tables.at_risk.ravel()),
+            "observed": _counted(tables.deaths.ravel()),
+            "survived": _counted((tables.at_risk - tables.deaths).ravel()),
+            "expected": self._expected_by_time().ravel(),
+            "weight": self._test.weights(tables).repeat(size),
+        }
+        return self._long(tables.times.stratum, columns)
+
+    def _expected_by_time(self) -> FloatArray:
+        return pooled_hazard(self._tables)[:, None] * self._tables.at_risk
+
+    def _long(self, strata: Any, columns: dict[str, Any]) -> pd.DataFrame:
+        size = len(self._groups)
+        inner = with_levels(self._groups, np.tile(np.arange(size), len(strata)), columns)
+        return with_levels(self._strata, strata.repeat(size), dict(inner.items()))
+
+    def _corrected(self, scores: FloatArray) -> FloatArray:
+        return np.sign(scores) * np.maximum(np.abs(scores) - 0.5, 0) if self._correction else scores
+
+    def _pair_test(self, pair: list[int]) -> tuple[float, int]:
+        subjects = self._subjects.of_groups(pair) if self._subjects else None
+        scores, cov = self._test.scores(self._tables.of_groups(pair), subjects)
+        return chi_square(self._corrected(scores), cov)
+
+    def _sections(self) -> list[Section]:
+        test = self._test
+        name = NAMES[test.method].format(rho=test.rho, gamma=test.gamma)
+        details = [f"{test.variance} variance"] + ["continuity correction"] * self._correction
+        result = ChiSquareTest(self.statistic, self.df, f"With {' and '.join(details)}")
+        return [f"{name}: {self._formula}", self.table, repr(result), *self._notes]
+
+
+def _relative_death_rate(pair: Tables) -> tuple[float, float]:
+    """The second group's O/E over the first's, and the standard error of its logarithm."""
+    expected = pooled_hazard(pair) @ pair.at_risk
+    first, second = pair.deaths.sum(axis=0) / expected
+    return second / first, np.sqrt((1 / expected).sum())
+
+
+def _counted(values: FloatArray) -> Any:
+    return values if (values % 1).any() else values.astype(np.int64)
+
+
+def _observed_and_expected(n: Any, observed: FloatArray, expected: FloatArray) -> dict[str, Any]:
+    ratio = observed / np.where(expected > 0, expected, np.nan)
+    return {"n": _counted(n), "observed": _counted(observed), "expected": expected, "ratio": ratio}

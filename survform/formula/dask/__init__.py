@@ -1,0 +1,1 @@
+"""Learning one design from all the partitions of a Dask DataFrame."""

@@ -1,0 +1,235 @@
+"""Stateful transforms learnt from all partitions, by moments and exact quantiles."""
+
+import ast
+import copy
+import inspect
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from survform.core.arrays import FloatArray
+from survform.core.errors import SurvformError
+from survform.core.partitions import Partitions
+from survform.formula.dask.row_wise import refuse_other_rows
+from survform.formula.evaluation.evaluate import Evaluator
+from survform.formula.evaluation.functions import FUNCTIONS, Polynomial, check_width, whole_df
+from survform.formula.input.columns import Frame, numbers
+from survform.formula.sample.partitioned import Recipe
+from survform.formula.sample.sample import Sample
+from survform.formula.syntax.expression import Expression, called
+
+DIGIT = 16  # bits of a float that one pass of the selection settles
+SIGN = np.uint64(2**63)
+
+
+def _sortable(x: FloatArray) -> Any:
+    """The bits of each float as an integer, in the order of the floats."""
+    bits = np.ascontiguousarray(x).view(np.uint64)
+    return np.where(bits >= SIGN, ~bits, bits | SIGN)
+
+
+@dataclass
+class PooledColumn:
+    """A numeric expression over the complete rows of all partitions, optionally within bounds."""
+
+    partitions: Partitions
+    recipe: Recipe
+    expression: Expression
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+
+    def sum(self, function: Callable[[FloatArray], Any], combine: Any = None) -> Any:
+        """The sum over partitions of a function of their values."""
+        expression, (low, high) = self.expression, self.bounds
+
+        def of_values(sample: Sample) -> Any:
+            x = numbers(sample.column(expression), expression.label)
+            x = x[np.isfinite(x) & (x >= low) & (x <= high)]
+            return function(x) if len(x) else None
+
+        found = self.partitions.sum(self.recipe.apply, of_values, combine=combine)
+        if found is None:
+            raise SurvformError(f"There are no rows with a value of {expression.label}.")
+        return found
+
+    @cached_property
+    def extent(self) -> FloatArray:
+        """The least and the greatest value."""
+        return self.sum(
+            lambda x: [x.min(), x.max()], lambda ends: np.array([np.min(ends), np.max(ends)])
+        )
+
+    @cached_property
+    def moments(self) -> tuple[int, float, float]:
+        """The count, the mean, and the sum of squares about it."""
+        n, total = self.sum(lambda x: (len(x), x.sum()))
+        return n, total / n, self.sum(lambda x: ((x - total / n) ** 2).sum())
+
+    def quantiles(self, shares: FloatArray) -> FloatArray:
+        """numpy's quantiles, from order statistics that are found 16 bits a pass."""
+        if not len(shares):
+            return shares
+        position = shares * (self.sum(len) - 1)
+        ranks = np.concatenate([np.floor(position), np.ceil(position)]).astype(np.int64)
+        prefixes = np.zeros(len(ranks), dtype=np.uint64)
+        for shift in range(64 - DIGIT, -1, -DIGIT):
+            starts, which = np.unique(prefixes, return_inverse=True)
+            below = np.cumsum(self.sum(_digit_counter(starts, shift)), axis=1)[which]
+            digits = (below <= ranks[:, None]).sum(axis=1)
+            ranks -= np.where(digits > 0, below[np.arange(len(ranks)), digits - 1], 0)
+            prefixes = prefixes << np.uint64(DIGIT) | digits.astype(np.uint64)
+        low, high = (
+            np.where(prefixes >= SIGN, prefixes ^ SIGN, ~prefixes).view(float).reshape(2, -1)
+        )
+        return low + (high - low) * (position % 1)
+
+
+def _digit_counter(prefixes: Any, shift: int) -> Callable[[FloatArray], Any]:
+    """Counts the next digit among the values whose earlier digits are each of the prefixes."""
+
+    def count(x: FloatArray) -> Any:
+        leading, digit = np.divmod(_sortable(x) >> np.uint64(shift), np.uint64(2**DIGIT))
+        return np.array(
+            [np.bincount(digit[leading == p].astype(np.intp), minlength=2**DIGIT) for p in prefixes]
+        )
+
+    return count
+
+
+def _learn_from(transform: Any, x: Any, **options: Any) -> None:
+    transform.memorize_chunk(np.asarray(x, dtype=float), **options)
+    transform.memorize_finish()
+
+
+def _cut(transform: Any, x: PooledColumn, **options: Any) -> None:
+    _learn_from(transform, x.extent if np.ndim(options["breaks"]) == 0 else [], **options)
+
+
+def _center(transform: Any, x: PooledColumn) -> None:
+    _learn_from(transform, [x.moments[1]])
+
+
+def _standardize(transform: Any, x: PooledColumn, **_: Any) -> None:
+    n, mean, squares = x.moments
+    vars(transform).update(
+        current_n=n, current_mean=np.array([mean]), current_M2=np.array([squares])
+    )
+
+
+def _scale(transform: Any, x: PooledColumn, center: Any = True, scale: Any = True) -> None:
+    n, mean, squares = x.moments
+    center = mean if center is True else float(center)
+    spread = np.sqrt((squares + n * (mean - center) ** 2) / (n - 1))
+    _learn_from(transform, [0, 1], center=center, scale=spread if scale is True else scale)
+
+
+def _poly(transform: Polynomial, x: PooledColumn, degree: int = 1, raw: bool = False) -> None:
+    transform.recur(x.sum, degree, raw)
+
+
+def _ns(
+    transform: Any, x: PooledColumn, df: Any = None, knots: Any = None, boundary_knots: Any = None
+) -> None:
+    ends = x.extent if boundary_knots is None else boundary_knots
+    if knots is None:
+        shares = np.linspace(0, 1, whole_df(1 if df is None else df, "df") + 1)[1:-1]
+        knots = replace(x, bounds=tuple(ends)).quantiles(shares)
+    _learn_from(transform, ends, df=df, knots=knots, boundary_knots=ends)
+
+
+def _bs(transform: Any, x: PooledColumn, **options: Any) -> None:
+    if options.get("knots") is None and options.get("df") is not None:
+        inner = (
+            whole_df(options["df"], "df")
+            - options.get("degree", 3)
+            - options.get("include_intercept", False)
+        )
+        options["knots"] = x.quantiles(np.linspace(0, 1, max(inner, 0) + 2)[1:-1])
+    _learn_from(transform, x.extent, **options)
+
+
+LEARNERS: dict[str, Callable[..., None]] = {
+    learner.__name__.lstrip("_"): learner
+    for learner in (_cut, _center, _standardize, _scale, _poly, _ns, _bs)
+}
+
+
+def _stateful_calls(node: ast.AST) -> Iterator[ast.Call]:
+    """The calls of stateful transforms, each after those inside it."""
+    for child in ast.iter_child_nodes(node):
+        yield from _stateful_calls(child)
+    if isinstance(node, ast.Call) and called(node) in (*LEARNERS, "cr", "cc", "te"):
+        yield node
+
+
+def learn_transforms(recipe: Recipe, partitions: Partitions) -> Recipe:
+    """Give every stateful transform in the terms its state.
+
+    As in memory, they learn again when a term makes rows missing, unless they chose those rows.
+    """
+    request, memory = recipe.request, recipe.request.design.memory
+    if subset := request.arguments.get("subset"):
+        learning = [call for call in _stateful_calls(subset.node) if called(call) != "cut"]
+        refuse_other_rows([Expression.of(call).label for call in learning])
+    calls = {}
+    for term in request.terms:
+        for call in _stateful_calls(term.node):
+            _check_learnable(call, term, request.design.columns)
+            calls[ast.unparse(call)] = call
+    while calls:
+        before_terms = replace(recipe, request=replace(request, postponed=request.terms))
+        _learn(calls, before_terms, partitions)
+        if not partitions.sum(_rows_lost, before_terms, recipe):
+            break
+        recipe = replace(recipe, superseded=(*recipe.superseded, copy.deepcopy(memory)))
+        request.forget()
+    return recipe
+
+
+def _rows_lost(frame: Any, before: Recipe, after: Recipe) -> int:
+    return (before.apply(frame, len) or 0) - (after.apply(frame, len) or 0)
+
+
+def _check_learnable(call: ast.Call, term: Expression, columns: tuple[str, ...]) -> None:
+    label = Expression.of(call).label
+    if term.uses.timed:
+        raise SurvformError(
+            f"{label} is not supported with a Dask DataFrame inside {term.label}, which changes with "
+            "time. Write an interaction, such as after(wait):center(x), or compute the column first."
+        )
+    options = [Expression.of(node) for node in (*call.args[1:], *(k.value for k in call.keywords))]
+    from_data = any(name in columns for option in options for name in option.uses.names)
+    if called(call) not in LEARNERS or from_data or not call.args:
+        raise SurvformError(
+            f"{label} is not supported with a Dask DataFrame. Use one of {', '.join(LEARNERS)} "
+            "on an expression of columns, with settings that do not depend on the data."
+        )
+
+
+def _learn(calls: dict[str, ast.Call], recipe: Recipe, partitions: Partitions) -> None:
+    memory = recipe.request.design.memory
+    constants = Evaluator(Frame({}, 0), memory)
+
+    def settings(call: ast.Call, transform: Any) -> dict[str, Any]:
+        values = [constants.raw(Expression.of(argument)) for argument in call.args[1:]]
+        named = {str(k.arg): constants.raw(Expression.of(k.value)) for k in call.keywords}
+        signature = inspect.signature(getattr(transform, "learn", transform.memorize_chunk))
+        return dict(list(signature.bind(None, *values, **named).arguments.items())[1:])
+
+    for key, call in calls.items():
+        if key in memory.states:
+            continue
+        name, whole = str(called(call)), Expression.of(call)
+        transform = getattr(FUNCTIONS[name], "__patsy_stateful_transform__", FUNCTIONS[name])()
+        column = PooledColumn(partitions, recipe, Expression.of(call.args[0]))
+        try:
+            options = settings(call, transform)
+            check_width(whole.label, type(transform), [], options)
+            LEARNERS[name](transform, column, **options)
+        except SurvformError:
+            raise
+        except (TypeError, ValueError) as error:
+            raise SurvformError(f"{whole.label} cannot be computed: {error}") from error
+        memory.states[key] = vars(transform)

@@ -1,0 +1,1 @@
+"""The caller's data, and the rules for its columns."""

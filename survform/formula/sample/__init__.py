@@ -1,0 +1,1 @@
+"""The validated rows of an analysis, and the checks that they pass."""

@@ -1,0 +1,1 @@
+"""Actuarial life tables."""

@@ -1,0 +1,1 @@
+"""Grizzle, Starmer and Koch's linear models for functions of counts."""

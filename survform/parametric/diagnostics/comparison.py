@@ -1,0 +1,100 @@
+"""Fits side by side, whether or not they are nested."""
+
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from survform.core.display import chi2_pvalue
+from survform.core.errors import SurvformError, warn
+from survform.formula.sample.sample import Sample
+from survform.inference.results import Results
+from survform.inference.selection import check_same_rows
+from survform.parametric.diagnostics.observed import FittedRows
+from survform.parametric.results import SurvRegResults
+
+
+def compare(*fits: Results) -> pd.DataFrame:
+    """Set fits of one kind to the same rows side by side, in the order given.
+
+    Parameters
+    ----------
+    *fits : Results
+        They need not be nested. A partial likelihood is never ranked against a full one.
+
+    Returns
+    -------
+    DataFrame
+        `llf, n_params, aic, bic`; `statistic, df, pvalue`, each fit's likelihood-ratio test
+        against itself without covariates; and for `survreg` fits `km_gap`, the largest distance
+        between the fitted and the Kaplan-Meier curve of all the rows, up to the last event.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> melanoma = sf.datasets.load("melanoma")
+    >>> fits = [
+    ...     sf.survreg("Surv(days, dc != 2) ~ age", melanoma, dist=dist).fit()
+    ...     for dist in ("exponential", "weibull", "lognormal")
+    ... ]
+    >>> sf.compare(*fits)["aic"].idxmin()
+    'exponential: age'
+    """
+    if not fits:
+        raise SurvformError("compare() needs one or more fits.")
+    if all(isinstance(fit, Results) for fit in fits):
+        _check_same_kind(fits)
+        fits = fits[0]._on_common_rows(fits)
+    check_same_rows(fits, "compare()")
+    for fit in fits:
+        fit._require_likelihood("compare()", independent=False)
+    table = pd.DataFrame([_row(fit) for fit in fits], pd.Index(_labels(fits), name="model"))
+    for label, fit in zip(table.index, fits, strict=True):
+        if not fit.converged:
+            warn(f"The fit {label!r} did not converge, or lies on a boundary: see its summary().")
+    if any(fit.model.robust for fit in fits):
+        warn(
+            "The likelihood-ratio tests, AIC and BIC of compare() assume independent rows and "
+            "counts for weights, but a fit has a robust variance."
+        )
+    if isinstance(fits[0], SurvRegResults):
+        table["km_gap"] = [_gap(fit) for fit in fits]  # type: ignore[arg-type]
+    return table
+
+
+def _check_same_kind(fits: tuple[Results, ...]) -> None:
+    for one, other in pairwise(fit.model._comparable() for fit in fits):
+        if one["model"] != other["model"]:
+            raise SurvformError(
+                f"compare() cannot rank a {one['model']} against a {other['model']} fit: their "
+                "likelihoods are of different things, as a partial likelihood is of the order of the "
+                'events and a full one of their times. survreg(dist="spline") comes close to Cox\'s model.'
+            )
+        for key in one | other:
+            if one.get(key) != other.get(key):
+                raise SurvformError(
+                    f"compare() cannot rank fits that differ in their {key}: {one.get(key)} and "
+                    f"{other.get(key)}."
+                )
+
+
+def _labels(fits: tuple[Results, ...]) -> list[str]:
+    names = [fit.model._label or "model" for fit in fits]
+    return [f"{n} ({k + 1})" if names.count(n) > 1 else n for k, n in enumerate(names)]
+
+
+def _row(fit: Results) -> dict[str, float]:
+    statistic, df = fit._global_tests["lr"] if fit.df_model else (0.0, 0)
+    criteria = {"llf": fit.llf, "n_params": fit.df_modelwc, "aic": fit.aic, "bic": fit.bic}
+    return criteria | {
+        "statistic": statistic,
+        "df": df,
+        "pvalue": float(chi2_pvalue(statistic, df)),
+    }
+
+
+def _gap(fit: SurvRegResults) -> float:
+    if isinstance(fit.model._rows, Sample):
+        return FittedRows.of(fit).largest_gap()
+    warn("km_gap needs the rows in memory, so it is NaN after remove_data() and with Dask.")
+    return np.nan

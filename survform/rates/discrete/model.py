@@ -1,0 +1,294 @@
+"""Regression for the chance of the event in each of a few intervals of time."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+
+from survform.core.arrays import BoolArray, FloatArray, IntArray, sum_by
+from survform.core.errors import SurvformError, check_option, check_size, listed
+from survform.core.newton import Evaluation
+from survform.curves.groups import group_labels
+from survform.formula.arrays import as_sample
+from survform.formula.evaluation.coding import MAX_LEVELS
+from survform.formula.evaluation.design import MAIN, Accepts
+from survform.formula.evaluation.functions import band_labels, checked_breaks
+from survform.formula.prepare import read_sample
+from survform.formula.sample.matrices import far_means, leave_out, with_codings
+from survform.formula.sample.sample import Sample
+from survform.formula.syntax.expression import Expression
+from survform.rates.cells import CellModel, estimable, require_events, some_rows
+from survform.rates.discrete.likelihood import Trials
+from survform.rates.discrete.links import LINKS
+from survform.rates.discrete.person_periods import (
+    INTERVAL,
+    SHARES,
+    SURVIVED,
+    person_periods,
+    table_breaks,
+    without_debts,
+)
+from survform.rates.discrete.results import DiscreteHazardResults
+
+LinkName = Literal["logit", "cloglog"]
+Withdrawals = Literal["half", "full", "none"]
+
+
+class DiscreteHazard(CellModel):
+    """A discrete-time hazard model, from arrays. `discrete_hazard` makes it from a formula.
+
+    Parameters
+    ----------
+    endog : array of shape (n, 2), (n, 3) or (n, 5)
+        The columns (time, event), (entry, exit, event) or (start, end, at_risk, died, withdrawn).
+    exog : array or DataFrame of shape (n, p)
+    strata, cluster, offset, weights : arrays of shape (n,), optional
+    breaks, link, withdrawals, missing, timefix, robust
+        As in `discrete_hazard`.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> table = sf.datasets.load("kidney_cancer")
+    >>> sf.DiscreteHazard(table).fit().baseline_hazard()["survival"].round(3).tolist()
+    [0.597, 0.539, 0.503, 0.442, 0.442]
+    """
+
+    _accepts = Accepts(
+        "discrete_hazard",
+        ("right", "counting", "grouped"),
+        ("strata", "cluster", "offset", "after", "tcut", "tt"),
+        intercept="implied",
+    )
+    _results_class = DiscreteHazardResults
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        breaks: Any = None,
+        link: LinkName = "logit",
+        withdrawals: Withdrawals = "half",
+        strata: Any = None,
+        cluster: Any = None,
+        offset: Any = None,
+        weights: Any = None,
+        missing: Literal["drop", "raise"] = "drop",
+        timefix: bool = True,
+        robust: bool | None = None,
+    ) -> None:
+        check_option("link", link, LINKS)
+        check_option("withdrawals", withdrawals, SHARES)
+        specials = {"strata": strata, "cluster": cluster, "offset": offset}
+        sample = as_sample(
+            endog, exog, self._accepts, specials, weights=weights, missing=missing, timefix=timefix
+        )
+        if INTERVAL not in sample.extras:
+            breaks = _breaks(sample, breaks)
+            sample = with_codings(person_periods(sample, breaks, withdrawals), self._accepts)
+        require_events(sample)
+        self.breaks, self.link, self.withdrawals = breaks, link, withdrawals
+        self._title, self._ratio_name = LINKS[link].title, LINKS[link].ratio
+        self._by_interval = _interval_columns(sample)
+        sample = without_debts(sample, self._cell(sample))
+        self._count(sample)
+        some = np.pad(some_rows(sample).matrix(), [(0, 0), (1, 0)], constant_values=1)
+        self._shift = far_means(some, ["Intercept", *sample.design.coding.names])[1:]
+        sample = self._identified(sample)
+        names = [*self._cell_names(self._free), *sample.design.coding.names]
+        options = {"breaks": breaks, "link": link, "withdrawals": withdrawals, "robust": robust}
+        super().__init__(sample, names=names, robust=robust, options=options)
+        size = int(self._free.sum())
+        self._basis[:size, size:] = -self._shift
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        breaks: Any = None,
+        link: LinkName = "logit",
+        withdrawals: Withdrawals = "half",
+        weights: Any = None,
+        subset: Any = None,
+        missing: Literal["drop", "raise"] = "drop",
+        timefix: bool = True,
+        robust: bool | None = None,
+    ) -> Self:
+        """Set up a model with one intercept for each interval; `.fit()` gives the results.
+
+        Parameters
+        ----------
+        formula : str
+            With a `Surv()` or a `Grouped()` response. An effect changes with the interval in
+            `x:tcut(0, breaks)` or `tt(x * t)`; with `Grouped()`, in `x:C(start)`.
+        data : DataFrame
+        breaks : list
+            The limits of the intervals (a, b]. A `Grouped()` response has its own.
+        link : {"logit", "cloglog"}
+            Cox's logistic model, or grouped proportional hazards.
+        withdrawals : {"half", "full", "none"}
+            How much of an interval is survived by one who is censored inside it.
+        weights, subset, missing, timefix, robust
+            As in `poisson`.
+
+        Returns
+        -------
+        DiscreteHazard
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> melanoma = sf.datasets.load("melanoma")
+        >>> formula = "Surv(days / 365.25, dc != 2) ~ C(sex)"
+        >>> model = sf.discrete_hazard(formula, melanoma, breaks=range(11), link="cloglog")
+        >>> model.fit().ratios().round(2)
+                     ratio  lower  upper  pvalue
+        C(sex)[T.2]   1.91    1.2   3.05    0.01
+        """
+        options = {"weights": weights, "subset": subset, "missing": missing, "timefix": timefix}
+        sample = read_sample(formula, data, cls._accepts, **options)  # type: ignore[arg-type]
+        return cls(sample, breaks=breaks, link=link, withdrawals=withdrawals, robust=robust)
+
+    def _cell(self, sample: Sample) -> IntArray:
+        """Each row's stratum and interval, as one number."""
+        stratum = 0 if sample.strata is None else sample.strata.codes
+        return stratum * (len(self.breaks) - 1) + sample.extras[INTERVAL]
+
+    def _count(self, sample: Sample) -> None:
+        """Deaths and survivors by stratum and interval. An intercept is finite if there are both."""
+        self._strata = sample.strata_levels
+        size, weights = len(self._strata) * (len(self.breaks) - 1), sample.row_weights
+        check_size(4.0 * size, "The table of strata and intervals", "Use fewer of either.")
+        self._died, self._survived = (
+            sum_by(self._cell(sample), weights * counts, size)
+            for counts in (sample.response.events, sample.extras[SURVIVED])
+        )
+        self._survived[self._survived < 1e-12 * weights.max()] = 0
+        self._free = (self._died > 0) & (self._survived > 0)
+        if not self._free.any():
+            raise SurvformError(
+                "No interval has both events and survivors, so there is nothing to fit. Are the "
+                "breaks in the response's unit of time?"
+            )
+        if self._free.sum() > MAX_LEVELS:
+            raise SurvformError(
+                f"The model would have {self._free.sum():,} intercepts, and may have {MAX_LEVELS:,}. "
+                'Use fewer intervals or strata, or coxph() with ties="discrete".'
+            )
+
+    def _cell_names(self, chosen: BoolArray) -> list[str]:
+        stratum, interval = np.divmod(np.flatnonzero(chosen), len(self.breaks) - 1)
+        bands = band_labels(self.breaks)
+        within = [f":{label}" * bool(self._strata.shape[1]) for label in group_labels(self._strata)]
+        return [f"interval[{bands[k]}]{within[s]}" for s, k in zip(stratum, interval, strict=True)]
+
+    @property
+    def _intercepts(self) -> IntArray:
+        """The parameter of each stratum and interval, or -1."""
+        return np.where(self._free, np.cumsum(self._free) - 1, -1)
+
+    @property
+    def _notes(self) -> list[str]:
+        """What the summary says of the intervals that have no intercept."""
+        kinds = {
+            "Nobody has the event, so the hazard is 0": (self._died == 0) & (self._survived > 0),
+            "Nobody survives, so the hazard is 1": (self._died > 0) & (self._survived == 0),
+        }
+        return [
+            f"{what}, in {listed(self._cell_names(cells), quote=False)}."
+            for what, cells in kinds.items()
+            if cells.any()
+        ]
+
+    def _identified(self, sample: Sample) -> Sample:
+        """The sample without the columns that the intercepts or earlier columns account for."""
+        self._rows, design = sample, sample.design
+        keep = estimable(self._cells.gram())[self._cells.size :]
+        if keep.all():
+            return sample
+        self._shift = self._shift[keep]
+        del self._cells
+        # The main effect of the interval in `x * tcut(0, breaks)` is in the model already.
+        crossed = {f for term in design.side.terms if len(term) > 1 for f in term}
+        of_time = {f for f in crossed if not f.uses.continuous and self._of_time_alone(f, sample)}
+        implied = ~keep & [of_time.issuperset(f for f, _ in c.parts) for c in design.coding.columns]
+        design = replace(design, codings={MAIN: design.coding.keeping(~implied)})
+        why = (
+            "they are collinear with earlier columns, or constant within the intervals with events"
+        )
+        return leave_out(replace(sample, design=design), keep[~implied], why)
+
+    def _of_time_alone(self, factor: Expression, sample: Sample) -> bool:
+        columns = {name for name in factor.uses.names if name in sample.frame.columns}
+        return columns.issubset(self._by_interval) if columns else factor.uses.timed
+
+    def _trials(self, pooled: bool | None) -> Trials:
+        sample = self._sample
+        return Trials.of(
+            sample, self._intercepts[self._cell(sample)], self._shift, self.link, pooled
+        )
+
+    @cached_property
+    def _cells(self) -> Trials:
+        return self._trials(None)
+
+    def _evaluate(self, z: FloatArray) -> Evaluation:
+        return self._cells.evaluate(z)
+
+    def information(self, params: Any) -> FloatArray:
+        """The observed information. Standard errors use the expected, as those of R's glm do."""
+        found = self._cells.evaluate(self._own(params), observed=True).information
+        return self._to_own.T @ found @ self._to_own
+
+    def _score_rows(self, z: FloatArray) -> FloatArray:
+        return self._trials(False).scores(z)
+
+    def _start(self) -> FloatArray:
+        died, survived = self._died[self._free], self._survived[self._free]
+        crude = LINKS[self.link].of(died / (died + survived)) - self._cells.offset.mean()
+        return np.append(crude, np.zeros(len(self._shift)))
+
+    def _comparable(self) -> dict[str, Any]:
+        own = {"breaks": self.breaks.tolist(), "link": self.link, "withdrawals": self.withdrawals}
+        return super()._comparable() | own | {"strata": list(self._strata)}
+
+    def _facts(self) -> dict[str, str]:
+        return {
+            "Intervals": str(len(self.breaks) - 1),
+            "Withdrawals": self.withdrawals,
+            "Strata": str(len(self._strata)) if self._strata.shape[1] else "",
+        }
+
+
+def _breaks(sample: Sample, breaks: Any) -> FloatArray:
+    if sample.design.response.kind == "grouped":
+        own = table_breaks(sample)
+        if breaks is not None and not np.array_equal(checked_breaks(breaks, "breaks="), own):
+            raise SurvformError("A Grouped() table has its own intervals, so leave out breaks=.")
+        return own
+    if breaks is None:
+        raise SurvformError(
+            "discrete_hazard needs breaks=, the limits of its intervals, such as breaks=[0, 1, 2, 5]."
+        )
+    limits = checked_breaks(breaks, "discrete_hazard")
+    if not np.isfinite(limits[0]):
+        raise SurvformError("The first of the breaks of discrete_hazard must be finite.")
+    return limits
+
+
+def _interval_columns(sample: Sample) -> pd.DataFrame:
+    """For each interval of a life table, the values of the columns that define it."""
+    design = sample.design
+    if design.response.kind != "grouped":
+        return pd.DataFrame()
+    used = (name for part in ("start", "end") for name in design.response.parts[part].uses.names)
+    columns = {name: sample.frame.columns[name] for name in used if name in design.columns}
+    return pd.DataFrame(columns, index=range(len(sample))).groupby(sample.extras[INTERVAL]).first()
+
+
+discrete_hazard = DiscreteHazard.from_formula

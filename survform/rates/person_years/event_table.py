@@ -1,0 +1,84 @@
+"""What the results of `pyears` and `smr` share: a table of groups, and its picture."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from survform.core.arrays import FloatArray
+from survform.core.display import Displayed
+from survform.core.errors import SurvformError, called_function, check_option
+from survform.curves.groups import group_labels, legend_labels
+from survform.formula.input.groups import with_levels
+from survform.plots.rates import draw_rates
+from survform.rates.person_years.exact_intervals import count_limits, ratio
+from survform.rates.person_years.tabulation import Tabulation
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class EventTable(Displayed):
+    """Events divided by person-time, or by expected events, with exact limits."""
+
+    table: pd.DataFrame
+
+    def __init__(self, cells: Tabulation, divisor: FloatArray, alpha: float) -> None:
+        self._cells, self._alpha, self.n_dropped = cells, alpha, cells.n_dropped
+        totals = cells.totals
+        self.outside = pd.Series({"pyears": totals.time[-1], "events": totals.events[-1]})
+        lower, upper = count_limits(cells.events, alpha) if cells.counted else (np.nan, np.nan)
+        self._estimate = ratio(cells.events, divisor)
+        self._limits = {"lower": ratio(lower, divisor), "upper": ratio(upper, divisor)}
+
+    @property
+    def alpha(self) -> float:
+        """Limits are at level 1 - alpha."""
+        return self._alpha
+
+    def _tidy(self, columns: dict[str, Any]) -> pd.DataFrame:
+        return with_levels(self._cells.groups, np.arange(len(self._cells.groups)), columns)
+
+    def _counts(self, values: FloatArray) -> Any:
+        return values.round().astype(np.int64) if self._cells.counted else values
+
+    def _require_counts(self) -> None:
+        if not self._cells.counted:
+            raise SurvformError(
+                f"{called_function()} takes the events as Poisson counts, which they are not with "
+                "weights other than whole numbers. Use poisson(), whose variance is then robust."
+            )
+
+    def _column(self, option: str, name: Any, prefer_clock: bool) -> str:
+        """The grouping column that an option names; by default the first clock, or non-clock."""
+        names = list(self._cells.groups)
+        if not names:
+            raise SurvformError(f"{called_function()} needs groups, but the formula has no terms.")
+        if name is None:
+            return next((n for n in names if (n in self._cells.clocks) == prefer_clock), names[0])
+        check_option(option, name, names)
+        return str(name)
+
+    def _draw(self, ax: "Axes | None", x: Any, log: bool, label: str, null: float | None) -> "Axes":
+        check_option("log", log, (True, False))
+        groups = self._cells.groups
+        name = "" if groups.columns.empty and x is None else self._column("x", x, True)
+        levels = self._cells.orders.get(name, pd.Index(["All"]))
+        rest = groups.drop(columns=[name] if name else [])
+        names = group_labels(rest) if rest.shape[1] else [""] * len(rest)
+        line = pd.factorize(np.array(names, dtype=object))[0]
+        labels, title = legend_labels(rest.iloc[np.unique(line, return_index=True)[1]])
+        place = levels.get_indexer(groups[name]) if name else 0
+        points = pd.DataFrame({"line": line, "place": place, "estimate": self._estimate})
+        return draw_rates(
+            points.assign(**self._limits),
+            [str(level) for level in levels],
+            labels,
+            title,
+            xlabel=self._cells.clocks.get(name, name),
+            ylabel=label,
+            joined=name in self._cells.clocks,
+            log=log,
+            null=null,
+            ax=ax,
+        )

@@ -1,0 +1,255 @@
+"""`pyears`: events, person-time and rates, with their ratios and standardized rates."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from survform.core.arrays import FloatArray
+from survform.core.display import Section, chi2_pvalue, normal_quantile
+from survform.core.errors import SurvformError, listed, strict_keywords, warn
+from survform.curves.groups import by_level, find_group, group_labels
+from survform.curves.runs import quotient
+from survform.formula.evaluation.design import Accepts
+from survform.formula.input.groups import Groups, with_levels
+from survform.formula.prepare import read_sample
+from survform.formula.sample.plausibility import doubt_weights
+from survform.rates.person_years.event_table import EventTable
+from survform.rates.person_years.exact_intervals import ratio, sum_limits
+from survform.rates.person_years.tabulation import SPECIALS, Tabulation, tabulate
+from survform.rates.population.rate_table import checked_per
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+PYEARS = Accepts("pyears", specials=SPECIALS, dask="rows")
+
+
+class PersonYears(EventTable):
+    """A table of events, person-time and rates; `pyears` makes it.
+
+    Attributes
+    ----------
+    table : DataFrame
+        The grouping columns and `n, pyears, events, rate, lower, upper`. `n` counts the rows of
+        the data that pass through a cell.
+    outside : Series
+        The `pyears` and `events` that lie outside the breaks of a `tcut`.
+    n_dropped : int
+        Rows left out, for missing values or because they lie wholly outside the breaks.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> melanoma = sf.datasets.load("melanoma")
+    >>> sf.pyears("Surv(days / 365.25, dc != 2) ~ sex", melanoma, per=1000).table.round(1)
+       sex    n  pyears  events  rate  lower  upper
+    0    1  126   787.4      35  44.4   31.0   61.8
+    1    2   79   420.8      36  85.5   59.9  118.4
+    """
+
+    def __init__(self, cells: Tabulation, per: float, alpha: float) -> None:
+        super().__init__(cells, cells.time / per, alpha)
+        self._per = per
+        sums = {"n": self._counts(cells.totals.n[:-1]), "pyears": cells.time}
+        sums |= {"events": self._counts(cells.events), "rate": self._estimate}
+        self.table = self._tidy(sums | self._limits)
+
+    def rate_ratios(
+        self, term: str | None = None, reference: Any = None, alpha: float | None = None
+    ) -> pd.DataFrame:
+        """The rate at each level of one term against a reference level, crude and adjusted.
+
+        Parameters
+        ----------
+        term : str, optional
+            A grouping column of `table`; by default the first that is not a `tcut`.
+        reference : optional
+            One of its levels; by default the first.
+        alpha : float, optional
+            By default that of the table.
+
+        Returns
+        -------
+        DataFrame
+            The term's column; the crude `ratio, lower, upper, pvalue`; and Mantel and Haenszel's
+            `mh_ratio, mh_lower, mh_upper, mh_pvalue`, stratified by all the other terms. The
+            reference has ratios of 1 and no limits.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> melanoma = sf.datasets.load("melanoma")
+        >>> rates = sf.pyears("Surv(days, dc != 2) ~ sex + ulc", melanoma)
+        >>> rates.rate_ratios("sex")[["sex", "ratio", "mh_ratio"]].round(2)
+           sex  ratio  mh_ratio
+        0    1   1.00      1.00
+        1    2   1.92      1.66
+        """
+        self._require_counts()
+        levels, _, events, time = self._crossed(self._column("term", term, prefer_clock=False))
+        base, z = find_group(levels, reference), normal_quantile(alpha or self._alpha)
+        crude = _mantel_haenszel(events.sum(0)[None], time.sum(0)[None], base, z)
+        adjusted = _mantel_haenszel(events, time, base, z)
+        columns = crude | {f"mh_{name}": values for name, values in adjusted.items()}
+        return with_levels(levels, np.arange(len(levels)), columns)
+
+    def standardize(self, weights: Any, over: str | None = None) -> pd.DataFrame:
+        """Directly standardized rates: in each group, a weighted mean of its rates over one term.
+
+        Parameters
+        ----------
+        weights : list or dict
+            The standard population's size or share at each level of the term, in the order of
+            `table` or by level.
+        over : str, optional
+            A grouping column of `table`; by default the first `tcut`.
+
+        Returns
+        -------
+        DataFrame
+            The other grouping columns and `pyears, events, crude, rate, se, lower, upper`, with
+            Fay and Feuer's gamma limits.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> melanoma = sf.datasets.load("melanoma")
+        >>> formula = "Surv(days / 365.25, dc != 2) ~ sex + tcut(age, [0, 45, 65, 110])"
+        >>> rates = sf.pyears(formula, melanoma, per=1000)
+        >>> rates.standardize([0.64, 0.25, 0.11])["rate"].round(1).tolist()
+        [28.7, 75.3]
+        """
+        self._require_counts()
+        name = self._column("over", over, prefer_clock=True)
+        levels, groups, events, time = self._crossed(name)
+        standard = by_level(weights, levels, "weights", whole=True)
+        if standard.min() < 0 or not standard.any():
+            raise SurvformError(
+                f"weights must not be negative nor all 0, but are {weights!r:.200}."
+            )
+        each = np.where(standard > 0, ratio(self._per * standard / standard.sum(), time), 0)
+        if (empty := np.isnan(each).any(axis=1)).any():
+            warn(
+                f"There is no standardized rate for {listed(group_labels(groups[empty]), quote=False)}"
+                f", which has no person-time at some level of {name}. Merge levels, or give such a "
+                "level the weight 0."
+            )
+        lower, upper = sum_limits(events, each, self._alpha)
+        columns = {
+            "pyears": time.sum(axis=1),
+            "events": self._counts(events.sum(axis=1)),
+            "crude": self._per * ratio(events.sum(axis=1), time.sum(axis=1)),
+            "rate": (each * events).sum(axis=1),
+            "se": np.sqrt((each**2 * events).sum(axis=1)),
+        }
+        return with_levels(
+            groups, np.arange(len(groups)), columns | {"lower": lower, "upper": upper}
+        )
+
+    def plot(self, ax: "Axes | None" = None, *, x: str | None = None, log: bool = False) -> "Axes":
+        """Draw the rates with their limits, a line for each combination of the other terms.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+        x : str, optional
+            The grouping column along the axis; by default the first `tcut`.
+        log : bool
+            Use a log scale, on which proportional rates are parallel.
+        """
+        return self._draw(ax, x, log, f"Rate {self._per_text}", None)
+
+    def _crossed(self, name: str) -> tuple[pd.DataFrame, pd.DataFrame, FloatArray, FloatArray]:
+        """One term's levels, the other terms', and events and time with a column for each level."""
+        cells = self._cells
+        own, others = (
+            Groups.of({n: cells.factor(n) for n in names}, len(cells.groups))
+            for names in ([name], [n for n in cells.groups if n != name])
+        )
+        sums = np.zeros((2, len(others), len(own)))
+        sums[:, others.codes, own.codes] = cells.events, cells.time
+        return own.levels, others.levels, sums[0], sums[1]
+
+    @property
+    def _per_text(self) -> str:
+        unit = self._cells.unit
+        if self._per == 1:
+            return f"per person-{unit[:-1]}" if unit else "per unit of person-time"
+        return f"per {self._per:,.15g} {f'person-{unit}' if unit else 'units of person-time'}"
+
+    def _sections(self) -> list[Section]:
+        limits = f"Rates {self._per_text}, with exact {100 * (1 - self._alpha):g}% limits."
+        return [f"Person-time: {self._cells.formula}", self.table, limits, *self._cells.notes]
+
+
+def _mantel_haenszel(
+    events: FloatArray, time: FloatArray, base: int, z: float
+) -> dict[str, FloatArray]:
+    """Each column against the base, over the strata in rows; Greenland and Robins's variance."""
+    base_events, base_time = events[:, [base]], time[:, [base]]
+    share, rest = quotient(time, time + base_time), quotient(base_time, time + base_time)
+    informative = share * rest > 0
+    top, bottom = ((v * informative).sum(axis=0) for v in (events * rest, base_events * share))
+    variance = ((events + base_events) * share * rest).sum(axis=0)
+    is_base = np.arange(len(top)) == base
+    with np.errstate(divide="ignore", invalid="ignore"):
+        estimate = top / bottom
+        factor = np.exp(z * np.sqrt(ratio(variance, top * bottom * ~is_base)))
+    return {
+        "ratio": np.where(is_base, 1, estimate),
+        "lower": estimate / factor,
+        "upper": estimate * factor,
+        "pvalue": chi2_pvalue(ratio((top - bottom) ** 2, variance * ~is_base), 1),
+    }
+
+
+@strict_keywords
+def pyears(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    per: float = 1,
+    alpha: float = 0.05,
+    timefix: bool = True,
+) -> PersonYears:
+    """Tabulate events, person-time and rates, on any number of time scales.
+
+    Parameters
+    ----------
+    formula : str
+        A `Surv()` response, and fixed factors, `after()` and `tcut()` terms whose combinations
+        are the cells. Person-time is in the response's unit.
+    data : DataFrame
+        It may be a Dask DataFrame.
+    weights : str or array, optional
+        Whole numbers count as repeated rows. With others the rates have no limits.
+    subset : str or mask, optional
+    missing : {"drop", "raise"}
+    per : float
+        Give rates per so much person-time, such as 1000.
+    alpha : float
+        Limits are at level 1 - alpha.
+    timefix : bool
+        Whether times that differ only by rounding are tied.
+
+    Returns
+    -------
+    PersonYears
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> diet = sf.datasets.load("diet")
+    >>> formula = "Surv(doe, dox, chd, origin=dob, unit='years') ~ tcut(0, [30, 50, 60, 75])"
+    >>> sf.pyears(formula, diet, per=1000).table["events"].tolist()
+    [6, 18, 22]
+    """
+    per = checked_per(per)
+    options = {"weights": weights, "subset": subset, "missing": missing, "timefix": timefix}
+    sample = read_sample(formula, data, PYEARS, **options)
+    doubt_weights(sample)
+    return PersonYears(tabulate(sample), per, alpha)

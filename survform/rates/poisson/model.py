@@ -1,0 +1,231 @@
+"""Poisson regression for rates: the piecewise-exponential model."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from survform.core.arrays import FloatArray
+from survform.core.display import format_number
+from survform.core.errors import SurvformError, warn
+from survform.core.linalg import inverse
+from survform.core.newton import Evaluation
+from survform.formula.arrays import as_sample
+from survform.formula.evaluation.design import Accepts
+from survform.formula.prepare import prepare
+from survform.formula.sample.matrices import far_means, leave_out
+from survform.formula.sample.sample import Sample
+from survform.inference.variance import Influence
+from survform.rates.cells import CellModel, estimable, require_events, some_rows
+from survform.rates.poisson.likelihood import (
+    Cells,
+    Likelihood,
+    check_exposure,
+    evaluate,
+    moments,
+    with_expected,
+)
+from survform.rates.poisson.results import PoissonRatesResults
+from survform.rates.population.expected_hazard import mapped_columns, report_overrun
+from survform.rates.population.rate_table import RateTable
+
+
+class PoissonRates(CellModel):
+    """Poisson regression for rates, from arrays. `poisson` makes it from a formula.
+
+    Parameters
+    ----------
+    endog : array of shape (n,), (n, 2) or (n, 3)
+        Counts, or the columns (time, event) or (entry, exit, event).
+    exog : array or DataFrame of shape (n, p)
+        No intercept is added: give a first column of ones.
+    cluster, offset, weights : arrays of shape (n,), optional
+    rates, rmap, missing, timefix, robust
+        As in `poisson`, with arrays or numbers as the values of `rmap`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import survform as sf
+    >>> model = sf.PoissonRates([10, 30], [[1, 0], [1, 1]], offset=np.log([100, 150]))
+    >>> np.exp(model.fit().params).round(3).tolist()
+    [0.1, 2.0]
+    """
+
+    _accepts = Accepts(
+        "poisson",
+        ("right", "counting", "plain"),
+        ("cluster", "offset", "after", "tcut"),
+        intercept="formula",
+        dask="rows",
+    )
+    _results_class = PoissonRatesResults
+    _title = "Poisson regression for rates"
+    _ratio_name = "rate ratio"
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        cluster: Any = None,
+        offset: Any = None,
+        weights: Any = None,
+        rates: RateTable | None = None,
+        rmap: Mapping[str, Any] | None = None,
+        missing: Literal["drop", "raise"] = "drop",
+        timefix: bool = True,
+        robust: bool | None = None,
+    ) -> None:
+        ready = hasattr(endog, "design")
+        options = {"weights": weights, "missing": missing, "timefix": timefix}
+        columns = None if ready else _columns(rates, rmap)
+        specials = {"cluster": cluster, "offset": offset}
+        sample = as_sample(endog, exog, self._accepts, specials, columns=columns, **options)
+        self._counts, self.rates = sample.design.response.kind == "plain", rates
+        self._notes: list[str] = []
+        if rates is not None:
+            if self._counts:
+                raise SurvformError(
+                    "rates= needs a Surv() response, to follow each person through the table. With "
+                    "counts, write offset(log(expected))."
+                )
+            self._title = "Poisson regression for the SMR"
+            sample = with_expected(sample, rates) if isinstance(sample, Sample) else sample
+        self._likelihood = Likelihood(rates, sample.first(_shift))
+        self._totals = totals = sample.sum(self._likelihood.totals)
+        require_events(sample)
+        check_exposure(totals, rates)
+        if rates is not None:
+            self._notes = report_overrun(rates, totals.overrun)
+        sample = self._identified(sample)
+        super().__init__(sample, robust=robust, options={"rates": rates, "robust": robust})
+        self._basis[:1] -= self._likelihood.shift
+        if totals.fractions and not self.robust:
+            warn(
+                f"The count {self._response_name} is not a whole number in {totals.fractions:,} rows, "
+                "so Poisson errors do not hold. Give counts and not rates, or use robust=True."
+            )
+        if not self._counts:
+            self._span = sample.sum(_span, combine=_widest)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        weights: Any = None,
+        subset: Any = None,
+        missing: Literal["drop", "raise"] = "drop",
+        timefix: bool = True,
+        rates: RateTable | None = None,
+        rmap: Mapping[str, Any] | None = None,
+        robust: bool | None = None,
+    ) -> Self:
+        """Set up Poisson regression for rates; `.fit()` gives the results.
+
+        Parameters
+        ----------
+        formula : str
+            Follow-up, as in "Surv(years, dead) ~ sex + tcut(0, [0, 5, 99])", or tabulated counts,
+            as in "deaths ~ sex + band + offset(log(pyears))".
+        data : DataFrame
+            It may be a Dask DataFrame.
+        weights : str or array, optional
+            Whole numbers count as repeated rows; others make the variance robust.
+        subset : str or boolean array, optional
+        missing : {"drop", "raise"}
+        timefix : bool
+            Treat times that differ only by rounding as tied.
+        rates, rmap : optional
+            As in `smr`. The model is then one for the SMR.
+        robust : bool, optional
+            The sandwich variance. By default it is used with `cluster()`, and with weights that
+            are not whole numbers.
+
+        Returns
+        -------
+        PoissonRates
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> formula = "Surv(days / 365.25, dc != 2) ~ C(sex) + tcut(0, [0, 2.5, 5, 99])"
+        >>> sf.poisson(formula, sf.datasets.load("melanoma")).fit().ratios().round(2).head(1)
+                     ratio  lower  upper  pvalue
+        C(sex)[T.2]   1.91    1.2   3.05    0.01
+        """
+        options = {"weights": weights, "subset": subset, "missing": missing, "timefix": timefix}
+        columns = _columns(rates, rmap, data)
+        sample = prepare(formula, data, cls._accepts, columns=columns, **options)
+        return cls(sample, rates=rates, robust=robust)
+
+    def _identified(self, sample: Sample) -> Sample:
+        """The sample without collinear columns; and a start at the crude rate in every cell."""
+        self._rows = sample
+        gram, sums = self._sum(moments)
+        if not (keep := estimable(gram)).all():
+            sample = leave_out(sample, keep, "they are constant or collinear with earlier columns")
+            self._likelihood = Likelihood(self.rates, self._likelihood.shift[keep])
+            del self._cells
+        constant = inverse(gram[np.ix_(keep, keep)]) @ sums[keep]
+        self._crude = constant * np.log(self._totals.events / self._totals.exposure)
+        return sample
+
+    @cached_property
+    def _cells(self) -> Cells | None:
+        """None if they must stay on Dask's workers."""
+        sample, likelihood = self._sample, self._likelihood
+        if isinstance(sample, Sample):
+            return likelihood.cells(sample)
+        return next(iter(sample.sum(likelihood.table, combine=likelihood.merged)), None)
+
+    def _sum(self, function: Callable[..., Any], *args: Any) -> Any:
+        if self._cells is None:
+            return self._sample.sum(self._likelihood.of_cells, function, *args)
+        return function(self._cells, *args)
+
+    def _evaluate(self, z: FloatArray) -> Evaluation:
+        return self._sum(evaluate, z)
+
+    def _score_rows(self, z: FloatArray) -> FloatArray:
+        self._sample.in_memory("The score of single rows")
+        return self._likelihood.scores(self._sample, z)
+
+    def _scores(self, z: FloatArray) -> Influence:
+        return partial(self._likelihood.scores, z=z)
+
+    def _start(self) -> FloatArray:
+        return self._crude
+
+    def _comparable(self) -> dict[str, Any]:
+        return super()._comparable() | {"response": "counts" if self._counts else "follow-up"}
+
+    def _facts(self) -> dict[str, str]:
+        if self._counts:
+            return {}
+        name = "Person-time" if self.rates is None else "Expected events"
+        return {name: format_number(self._totals.size)}
+
+
+def _columns(rates: RateTable | None, rmap: Any, data: Any = None) -> dict[str, Any] | None:
+    if rates is None and rmap is not None:
+        raise SurvformError("rmap= places each person in a rate table, so it needs rates= too.")
+    return None if rates is None else mapped_columns(rates, rmap, data)
+
+
+def _shift(sample: Sample) -> FloatArray:
+    return far_means(some_rows(sample).matrix(), sample.design.coding.names)
+
+
+def _span(sample: Sample) -> tuple[float, float]:
+    return float(sample.times.start.min()), float(sample.times.exit.max())
+
+
+def _widest(spans: Any) -> tuple[float, float]:
+    return min(span[0] for span in spans), max(span[1] for span in spans)
+
+
+poisson = PoissonRates.from_formula

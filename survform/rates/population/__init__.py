@@ -1,0 +1,1 @@
+"""A cohort against a population: rate tables, SMRs and expected survival."""

@@ -1,0 +1,201 @@
+"""`smr`: observed against expected deaths, Breslow's relative death rate."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from survform.core.display import Section, chi2_pvalue, tabulate_tests
+from survform.core.errors import SurvformError, called_function, listed, strict_keywords, warn
+from survform.curves.groups import by_level, find_group, group_labels
+from survform.formula.evaluation.design import Accepts
+from survform.formula.input.groups import with_levels
+from survform.formula.prepare import read_sample
+from survform.formula.sample.plausibility import doubt_weights
+from survform.rates.person_years.event_table import EventTable
+from survform.rates.person_years.exact_intervals import (
+    conditional_limits,
+    conditional_pvalue,
+    ratio,
+)
+from survform.rates.person_years.tabulation import SPECIALS, Tabulation, tabulate
+from survform.rates.population.expected_hazard import mapped_columns
+from survform.rates.population.rate_table import RateTable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MORTALITY = Accepts("smr", specials=SPECIALS, dask="rows")
+
+
+class SMR(EventTable):
+    """Standardized mortality ratios; `smr` makes them.
+
+    Attributes
+    ----------
+    table : DataFrame
+        The grouping columns and `pyears, observed, expected, smr, lower, upper, statistic,
+        pvalue`. The limits are exact; the test of SMR = 1 is Breslow's (O - E)^2 / E.
+    outside : Series
+        The `pyears` and `events` that lie outside the breaks of a `tcut`.
+    n_dropped : int
+        Rows left out, for missing values or because they lie wholly outside the breaks.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> rates = sf.RateTable({"age": [0], "rate": [0.01]}, clocks=["age"])
+    >>> cohort = {"years": [20, 30], "dead": [1, 0], "age": [50, 40]}
+    >>> result = sf.smr("Surv(years, dead) ~ 1", cohort, rates=rates, rmap={"age": "age"})
+    >>> result.table[["observed", "expected", "smr"]]
+       observed  expected  smr
+    0         1       0.5  2.0
+    """
+
+    def __init__(self, cells: Tabulation, alpha: float) -> None:
+        self._expected = expected = cells.totals.expected[:-1]
+        super().__init__(cells, expected, alpha)
+        statistic = ratio((cells.events - expected) ** 2, expected * cells.counted)
+        sums = {"pyears": cells.time, "observed": self._counts(cells.events), "expected": expected}
+        tests = {"statistic": statistic, "pvalue": chi2_pvalue(statistic, 1)}
+        self.table = self._tidy(sums | {"smr": self._estimate} | self._limits | tests)
+        if (impossible := (expected == 0) & (cells.events > 0)).any():
+            names = listed(group_labels(cells.groups[impossible]), quote=False)
+            warn(f"There is no SMR for {names}, where there are events but none is expected.")
+
+    def compare(self, reference: Any = None) -> pd.DataFrame:
+        """Each group's SMR against that of a `reference` level, by default the first.
+
+        Returns
+        -------
+        DataFrame
+            The grouping columns; `ratio, lower, upper, exact_pvalue`, from the exact conditional
+            distribution; and `z`, Breslow's standardized difference (1975, equation 5), with its
+            square as `statistic, df, pvalue`. The variance of `z` is that for SMRs of 1, so
+            prefer the exact test where they are far from it.
+        """
+        self._require_groups()
+        groups, observed, expected = self._cells.groups, self._cells.events, self._expected
+        base = find_group(groups, reference)
+        others = np.delete(np.arange(len(groups)), base)
+        expected = np.where(expected > 0, expected, np.nan)
+        own, size = observed[others], expected[others] / expected[base]
+        lower, upper = conditional_limits(own, observed[base], self._alpha)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            estimate = own / observed[base] / size
+            z = np.log(estimate) / np.sqrt(1 / expected[others] + 1 / expected[base])
+        z[np.isinf(z)] = np.nan  # the log of no events
+        columns = {"ratio": estimate, "lower": lower / size, "upper": upper / size}
+        columns["exact_pvalue"] = conditional_pvalue(own, observed[base], size / (1 + size))
+        columns["z"] = z
+        columns |= {"statistic": z**2, "df": np.ones(len(z), int), "pvalue": chi2_pvalue(z**2, 1)}
+        return with_levels(groups, others, columns)
+
+    def tests(self, scores: Any = None) -> pd.DataFrame:
+        """Test that all groups have one SMR, whatever it is, and given `scores` test for a trend.
+
+        Parameters
+        ----------
+        scores : list or dict, optional
+            A dose for each group, in the order of `table` or by level.
+
+        Returns
+        -------
+        DataFrame
+            `statistic, df, pvalue` in the row `overall`, and with scores in `trend` and
+            `departure`. Groups in which no event is expected take no part.
+        """
+        self._require_groups()
+        used = self._expected > 0
+        observed, expected = self._cells.events[used], self._expected[used]
+        if not observed.any():
+            raise SurvformError("tests() needs events, but there are none.")
+        fitted = expected * observed.sum() / expected.sum()
+        overall, df = ((observed - fitted) ** 2 / fitted).sum(), len(fitted) - 1
+        rows = {"overall": (overall, df)}
+        if scores is not None:
+            x = by_level(scores, self._cells.groups, "scores")[used]
+            if not np.ptp(x):
+                raise SurvformError("scores must differ between groups that have expected events.")
+            x -= x @ fitted / fitted.sum()
+            trend = (x @ (observed - fitted)) ** 2 / (x**2 @ fitted)
+            rows |= {"trend": (trend, 1), "departure": (max(overall - trend, 0) * (df > 1), df - 1)}
+        return tabulate_tests(rows)
+
+    def plot(self, ax: "Axes | None" = None, *, x: str | None = None, log: bool = True) -> "Axes":
+        """Draw the SMRs with their limits, a line for each combination of the other terms.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+        x : str, optional
+            The grouping column along the axis; by default the first `tcut`.
+        log : bool
+            Use a log scale. An SMR of 0 is then an arrow at the foot of the plot.
+        """
+        return self._draw(ax, x, log, "Observed / expected (SMR)", 1.0)
+
+    def _require_groups(self) -> None:
+        self._require_counts()
+        if np.count_nonzero(self._expected) < 2:
+            raise SurvformError(
+                f"{called_function()} needs two or more groups with expected events. Add a term "
+                "to the formula; the test that an SMR is 1 is in the table."
+            )
+
+    def _sections(self) -> list[Section]:
+        cells = self._cells
+        limits = f"Exact {100 * (1 - self._alpha):g}% limits; the test of SMR = 1 has 1 df."
+        unit = f" Person-time is in {cells.unit}." if cells.unit else ""
+        return [f"Standardized mortality: {cells.formula}", self.table, limits + unit, *cells.notes]
+
+
+@strict_keywords
+def smr(
+    formula: str,
+    data: Any,
+    rates: RateTable,
+    rmap: Mapping[str, Any],
+    *,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    alpha: float = 0.05,
+    timefix: bool = True,
+) -> SMR:
+    """Compare a cohort's events with those expected at a population's rates.
+
+    Parameters
+    ----------
+    formula : str
+        As in `pyears`. If the response has plain numbers they must be years.
+    data : DataFrame
+        It may be a Dask DataFrame.
+    rates : RateTable
+    rmap : dict
+        For each dimension of the table, a column or an expression. That of a clock is its
+        reading at analysis time 0: years, a duration or a date.
+    weights, subset, missing, alpha, timefix
+        As in `pyears`.
+
+    Returns
+    -------
+    SMR
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> nickel = sf.datasets.load("nickel")
+    >>> lung = sf.RateTable(sf.datasets.load("nickel_rates"), rate="lung", per=1e6)
+    >>> formula = "Surv(agein, ageout, icd.isin([162, 163])) ~ 1"
+    >>> result = sf.smr(formula, nickel, rates=lung, rmap={"age": "0", "year": "dob"})
+    >>> result.table[["observed", "expected", "smr"]].round(2)
+       observed  expected   smr
+    0       137     27.54  4.98
+    """
+    options = {"weights": weights, "subset": subset, "missing": missing, "timefix": timefix}
+    columns = mapped_columns(rates, rmap, data)
+    sample = read_sample(formula, data, MORTALITY, columns=columns, **options)
+    doubt_weights(sample)
+    return SMR(tabulate(sample, rates), alpha)

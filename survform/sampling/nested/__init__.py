@@ -1,0 +1,1 @@
+"""Nested case-control studies."""
