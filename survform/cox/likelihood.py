@@ -1,7 +1,7 @@
 """Cox's partial likelihood for start-stop rows, with Efron's or Breslow's rule for ties.
 
 It is computed in three stages: sums over rows for each event time (`TimeSums`), arithmetic on
-those alone (`Steps`), and sums over rows again (`State`). No p x p matrix is formed per time:
+those alone (`Steps`), and sums over rows again (`RiskSetSums`). No p x p matrix is formed per time:
 the S2 part of the information is X' diag(expected events) X.
 """
 
@@ -80,7 +80,7 @@ class Steps:
     ----------
     hazard : array (times,)
         The step of the cumulative hazard, for a risk score of 1.
-    relief : array (times,)
+    efron_correction : array (times,)
         The part of that step which a row with its event there is spared.
     log_denominator : float
         The sum over events of the log of their risk sets' totals.
@@ -91,7 +91,7 @@ class Steps:
         self.mean = np.divide(sums.s1, sums.s0[:, None], out=sums.s1)
         self.log_denominator = float(sums.events @ np.log(sums.s0))
         self._u, self._uu = sums.events.copy(), sums.events.copy()
-        self.relief = np.zeros(len(sums.s0))
+        self.efron_correction = np.zeros(len(sums.s0))
         s0, events = sums.s0[ties.at], sums.events[ties.at]
         self._tied_mean = sums.tied1 / s0[:, None]
         self._fu = self._fuu = self._ffuu = events
@@ -99,13 +99,17 @@ class Steps:
             moments = events * ties.moments(sums.tied0 / s0)
             self.log_denominator -= float(moments[0].sum())
             self._u[ties.at], self._uu[ties.at], self._fu, self._fuu, self._ffuu = moments[1:]
-            self.relief[ties.at] = self._fu / s0
+            self.efron_correction[ties.at] = self._fu / s0
         self.hazard = self._u / sums.s0
 
     def hazards_only(self) -> "Steps":
-        """A light copy for a worker, with only what `State.expected` reads."""
+        """A light copy for a worker, with only what `RiskSetSums.expected` reads."""
         light = object.__new__(Steps)
-        light.hazard, light.relief, light.tied = self.hazard, self.relief, self.tied
+        light.hazard, light.efron_correction, light.tied = (
+            self.hazard,
+            self.efron_correction,
+            self.tied,
+        )
         return light
 
     def _less_tied(
@@ -126,8 +130,8 @@ class Steps:
         return self._less_tied(self._uu, self._fuu, self.s0)
 
     @property
-    def relief_mean(self) -> FloatArray:
-        """The same for the relief."""
+    def efron_correction_mean(self) -> FloatArray:
+        """The same for Efron's correction."""
         fuu = np.zeros(len(self.s0))
         fuu[self.tied] = self._fuu
         return self._less_tied(fuu, self._ffuu, self.s0)
@@ -236,7 +240,7 @@ class PartialLikelihood:
             return np.ones(len(self.sets.times), dtype=bool)
         return self.sets.total((eta > -LOG_CEILING).astype(float)) > 0.5
 
-    def at(self, beta: FloatArray) -> "State":
+    def at(self, beta: FloatArray) -> "RiskSetSums":
         """Everything about the model at these coefficients."""
         eta, shift = self._scaled(beta)
         if not self._in_range(eta).all():
@@ -245,7 +249,7 @@ class PartialLikelihood:
                 "Look for an infinite coefficient, or transform a covariate with extreme values."
             )
         risk = np.exp(eta)
-        return State(self, eta, risk, Steps(self.time_sums(risk), self.ties), shift)
+        return RiskSetSums(self, eta, risk, Steps(self.time_sums(risk), self.ties), shift)
 
     def _only(self, chosen: BoolArray) -> tuple["PartialLikelihood", IntArray]:
         """The factors of the likelihood at some event times, and the rows that they involve."""
@@ -258,7 +262,7 @@ class PartialLikelihood:
         x = self.x[rows] if isinstance(rows, slice) else self.x.take(rows, axis=0)
         return PartialLikelihood(x, sets, *columns, self.efron)  # type: ignore[call-arg,arg-type]
 
-    def _bands(self, beta: FloatArray) -> Iterator[tuple["State", IntArray]]:
+    def _bands(self, beta: FloatArray) -> Iterator[tuple["RiskSetSums", IntArray]]:
         """For risk scores too far apart for one scale: groups of event times that can share one."""
         rest, rows = self._only(np.ones(len(self.sets.times), dtype=bool))
         for _ in range(MAX_BANDS):
@@ -315,7 +319,7 @@ class PartialLikelihood:
 
 
 @dataclass(frozen=True)
-class State:
+class RiskSetSums:
     """The rows of a partial likelihood at given coefficients.
 
     `risk` is exp(`eta`), and `eta` is x'b + offset less the `shift` of the row's stratum.
@@ -333,7 +337,7 @@ class State:
         scale = 1.0 if factor is None else factor
         cumulative = sets.accumulate(steps.hazard * scale, steps.hazard)
         if len(steps.tied):
-            cumulative -= np.append(steps.relief * scale, 0).take(sets.dying.bins)
+            cumulative -= np.append(steps.efron_correction * scale, 0).take(sets.dying.bins)
         cumulative *= self.risk
         return cumulative
 
@@ -358,11 +362,13 @@ class State:
             np.zeros((1, x.shape[1])),
         )
         event_mean = np.vstack([steps.event_mean, none])
-        relief_mean = np.vstack([steps.relief_mean, none]) if len(steps.tied) else None
+        efron_correction_mean = (
+            np.vstack([steps.efron_correction_mean, none]) if len(steps.tied) else None
+        )
         for rows in row_blocks(*x.shape):
             block = residuals[rows]
-            if relief_mean is not None:
-                block -= relief_mean.take(own[rows], axis=0)
+            if efron_correction_mean is not None:
+                block -= efron_correction_mean.take(own[rows], axis=0)
             block *= self.risk[rows, None]
             block += x[rows] * martingale[rows, None]
             block -= event_mean.take(own[rows], axis=0)

@@ -29,13 +29,13 @@ from survform.formula.prepare import prepare
 from survform.formula.sample.matrices import leave_out
 from survform.formula.sample.partitioned import PartitionedSample
 from survform.formula.sample.sample import Sample
-from survform.inference.firth import Firth, PenalizedResults
+from survform.inference.firth import Firth, FirthResults
 from survform.inference.model import LikelihoodModel
 from survform.inference.variance import Influence
 from survform.prediction.baseline import Baseline, membership
 
 
-class FirthCoxPHResults(PenalizedResults, CoxPHResults):
+class FirthCoxPHResults(FirthResults, CoxPHResults):
     """A Cox model fitted with Firth's penalty."""
 
 

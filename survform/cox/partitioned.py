@@ -19,7 +19,7 @@ from survform.core.risksets import EventTimes
 from survform.cox import setup
 from survform.cox.likelihood import (
     PartialLikelihood,
-    State,
+    RiskSetSums,
     Steps,
     Ties,
     TimeSums,
@@ -58,10 +58,10 @@ class Layout:
         likelihood = self.likelihood(sample)
         return likelihood.time_sums(np.exp(likelihood.linear(beta)))
 
-    def state(self, sample: Sample, beta: FloatArray, steps: Steps) -> State:
+    def state(self, sample: Sample, beta: FloatArray, steps: Steps) -> RiskSetSums:
         likelihood = self.likelihood(sample)
         eta = likelihood.linear(beta)
-        return State(likelihood, eta, np.exp(eta), steps, np.zeros(len(self.shift)))
+        return RiskSetSums(likelihood, eta, np.exp(eta), steps, np.zeros(len(self.shift)))
 
     def row_sums(self, sample: Sample, beta: FloatArray, steps: Steps) -> Evaluation:
         return self.state(sample, beta, steps).row_sums()

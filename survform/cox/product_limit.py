@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from survform.core.arrays import sum_by
-from survform.cox.likelihood import State
+from survform.cox.likelihood import RiskSetSums
 from survform.prediction.baseline import Baseline
 
 
-def product_limit(baseline: Baseline, state: State) -> Baseline:
+def product_limit(baseline: Baseline, state: RiskSetSums) -> Baseline:
     """The baseline with each step h chosen so that exp(-h r) is the chance to survive that time.
 
     h solves: the sum over the events of w r / (exp(h r) - 1) equals the sum of w r over the

@@ -4,10 +4,10 @@ import numpy as np
 
 from survform.core.arrays import FloatArray, expand, row_blocks
 from survform.core.linalg import row_variances
-from survform.cox.likelihood import State
+from survform.cox.likelihood import RiskSetSums
 
 
-def information_slope(state: State, cov: FloatArray) -> FloatArray:
+def information_slope(state: RiskSetSums, cov: FloatArray) -> FloatArray:
     """The gradient of trace(cov @ information), with `cov` held fixed.
 
     With q = x' cov x, an event whose risk set has the mean m adds
@@ -17,7 +17,7 @@ def information_slope(state: State, cov: FloatArray) -> FloatArray:
     x, sets = likelihood.x, likelihood.sets
     means = sets.accumulate(steps.hazard_mean, steps.hazard)
     if len(steps.tied):
-        means[sets.event] -= steps.relief_mean[sets.stop[sets.event] - 1]
+        means[sets.event] -= steps.efron_correction_mean[sets.stop[sets.event] - 1]
     means *= likelihood.weighted(state.risk)[:, None]
     expected = likelihood.weighted(state.expected())
     slope = 2 * _cubed_means(state, cov)
@@ -28,7 +28,7 @@ def information_slope(state: State, cov: FloatArray) -> FloatArray:
     return slope
 
 
-def _cubed_means(state: State, cov: FloatArray) -> FloatArray:
+def _cubed_means(state: RiskSetSums, cov: FloatArray) -> FloatArray:
     """The sum over events of (m' cov m) m; under Efron's rule each tied event has its own m."""
     likelihood, steps = state.likelihood, state.steps
     mean, events, count = steps.mean, steps.events, likelihood.sets.times.count

@@ -108,7 +108,7 @@ def slope_by_differences(
     return np.sum(changes, axis=0) / (2 * STEP)
 
 
-class PenalizedResults(Results):
+class FirthResults(Results):
     """What a fit with Firth's penalty does differently; it goes before the model's own results.
 
     The penalty changes with the terms and their units, so two models' `llf` cannot be compared.

@@ -28,7 +28,7 @@ FRACTIONAL = (
 
 
 @dataclass(frozen=True)
-class Tally:
+class IntervalCounts:
     """Life-table rows, sorted by group and time. Groups need not share their intervals.
 
     Attributes
@@ -48,7 +48,9 @@ class Tally:
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def of_exits(cls, levels: pd.DataFrame, breaks: FloatArray, exits: FloatArray) -> "Tally":
+    def of_exits(
+        cls, levels: pd.DataFrame, breaks: FloatArray, exits: FloatArray
+    ) -> "IntervalCounts":
         """From the sums of `count_exits`."""
         size, intervals = len(levels), len(breaks) - 1
         at_risk = exits.sum(axis=2)[:, ::-1].cumsum(axis=1)[:, :0:-1]
@@ -104,13 +106,13 @@ class Tally:
             "dropped for a missing count."
         )
 
-    def merged(self, into: IntArray, levels: pd.DataFrame) -> "Tally":
+    def merged(self, into: IntArray, levels: pd.DataFrame) -> "IntervalCounts":
         """The counts when each group is added to the group `into` of `levels`."""
         group = into[self.group]
         rows, counts = _added(group, self.counts)
-        return Tally(levels, group[rows], counts)
+        return IntervalCounts(levels, group[rows], counts)
 
-    def resampled(self, rng: np.random.Generator) -> "Tally":
+    def resampled(self, rng: np.random.Generator) -> "IntervalCounts":
         """The counts of as many patients, drawn with replacement within each group."""
         counts, group = self.counts, self.group
         if (counts.table()[:, 2:] % 1).any():
@@ -159,7 +161,7 @@ def tally_of(
     breaks: Any,
     caller: str,
     pool: bool = False,
-) -> Tally:
+) -> IntervalCounts:
     """Count patients between the breaks, or check the counts of a published table.
 
     With `pool`, several published tables that fall in one group are added up.
@@ -171,7 +173,7 @@ def tally_of(
     else:
         breaks = table_breaks(breaks, caller)
         levels, exits = sample.sum_by_groups(grouping, count_exits, breaks)
-        tally = Tally.of_exits(levels, breaks, exits)
+        tally = IntervalCounts.of_exits(levels, breaks, exits)
     if tally.origins.any():
         starts = listed((f"{start:g}" for start in np.unique(tally.origins)), quote=False)
         note = f"Survival is conditional on reaching the start of the table: {starts}."
@@ -195,7 +197,7 @@ def table_breaks(breaks: Any, caller: str) -> FloatArray:
     return values
 
 
-def _published(sample: Sample, groups: Groups, pool: bool) -> Tally:
+def _published(sample: Sample, groups: Groups, pool: bool) -> IntervalCounts:
     counts = sample.counts
     if sample.weights is not None:
         scaled = sample.weights * counts.table()[:, 2:].T
@@ -204,10 +206,10 @@ def _published(sample: Sample, groups: Groups, pool: bool) -> Tally:
         rows, added = _added(groups.codes, counts)
         if len(rows) < len(sample) and _carries_over(sample.take(rows), groups.codes[rows], added):
             note = "Tables that fall in one group were added up; groups= keeps them apart."
-            return Tally(groups.levels, groups.codes[rows], added, (note,))
+            return IntervalCounts(groups.levels, groups.codes[rows], added, (note,))
     order = table_order(sample, groups.codes)
     check_table_weights(sample, groups.codes)
-    return Tally(groups.levels, groups.codes[order], counts.take(order))
+    return IntervalCounts(groups.levels, groups.codes[order], counts.take(order))
 
 
 def _carries_over(sample: Sample, group: IntArray, counts: Counts) -> bool:

@@ -17,7 +17,7 @@ from survform.cox.diagnostics.residual_process import (
     linear_predictor,
     require_terms,
 )
-from survform.cox.likelihood import State
+from survform.cox.likelihood import RiskSetSums
 from survform.curves.counts import Counts
 from survform.curves.estimators.jackknife import Jackknife
 from survform.curves.estimators.kaplan_meier import Greenwood, Robust
@@ -168,7 +168,7 @@ def _grouped(sample: Sample, eta: FloatArray, groups: Any) -> tuple[FloatArray, 
 
 
 def _predicted(
-    state: State, members: FloatArray, counted: BoolArray, observed: Curves
+    state: RiskSetSums, members: FloatArray, counted: BoolArray, observed: Curves
 ) -> dict[str, Any]:
     """Kaplan-Meier's formula with the events that the model expects among those at risk."""
     steps, end = observed._steps, observed._shape.end

@@ -29,7 +29,7 @@ from survform.cox.diagnostics.residual_process import (
     require_terms,
     schoenfeld,
 )
-from survform.cox.likelihood import State
+from survform.cox.likelihood import RiskSetSums
 from survform.curves.reading import time_label
 from survform.formula.sample.sample import Sample
 
@@ -65,7 +65,7 @@ class Processes:
     With `robust` a multiplier acts on the row's whole martingale, and else on its event alone.
     """
 
-    state: State
+    state: RiskSetSums
     cov: FloatArray
     forms: list[Axis]
     robust: bool
@@ -83,7 +83,7 @@ class Processes:
 
     @cached_property
     def _means(self) -> tuple[FloatArray, FloatArray]:
-        return self.state.steps.hazard_mean, self.state.steps.relief_mean
+        return self.state.steps.hazard_mean, self.state.steps.efron_correction_mean
 
     @cached_property
     def _martingale(self) -> FloatArray:
@@ -97,9 +97,9 @@ class Processes:
 
     def _compensator(self, j: int, values: FloatArray, sums: Any) -> FloatArray:
         """By time: the sum over rows of `values` x expected events x (column j less its mean)."""
-        hazard_mean, relief_mean = self._means
+        hazard_mean, efron_correction_mean = self._means
         own = expected_by_time(self.state, values * self.state.likelihood.x[:, [j]])
-        return own - hazard_mean[:, [j]] * sums[0] + relief_mean[:, [j]] * sums[1]
+        return own - hazard_mean[:, [j]] * sums[0] + efron_correction_mean[:, [j]] * sums[1]
 
     @cached_property
     def _information(self) -> list[FloatArray]:
@@ -115,7 +115,9 @@ class Processes:
         if self.robust:
             excess -= expected_by_time(state, multipliers)
         share = excess / steps.events[:, None]
-        absorbed = over_rows(state, steps.hazard[:, None] * share, steps.relief[:, None] * share)
+        absorbed = over_rows(
+            state, steps.hazard[:, None] * share, steps.efron_correction[:, None] * share
+        )
         own = self._martingale if self.robust else model.observed
         return own[:, None] * multipliers - model.weighted(absorbed.T).T
 

@@ -18,7 +18,7 @@ from survform.cox.diagnostics.residual_process import (
     require_terms,
     schoenfeld,
 )
-from survform.cox.likelihood import State
+from survform.cox.likelihood import RiskSetSums
 from survform.curves.reading import time_label
 from survform.formula.sample.sample import Sample
 from survform.inference.variance import Variance
@@ -76,7 +76,12 @@ class _Tests:
     """The score for the coefficients of x g(t), and its variance, both with beta estimated."""
 
     def __init__(
-        self, fit: "CoxPHResults", state: State, g: FloatArray, scores: FloatArray, robust: bool
+        self,
+        fit: "CoxPHResults",
+        state: RiskSetSums,
+        g: FloatArray,
+        scores: FloatArray,
+        robust: bool,
     ) -> None:
         cross, own = _information(state, g), _information(state, g * g)
         slope = cross @ np.nan_to_num(inverse(fit._information))
@@ -95,7 +100,7 @@ class _Tests:
         return quadratic_form(self.score[at], self.meat[np.ix_(at, at)]) if len(at) else (np.nan, 0)
 
 
-def _information(state: State, factor: FloatArray) -> FloatArray:
+def _information(state: RiskSetSums, factor: FloatArray) -> FloatArray:
     """The sum over event times of the information times a factor."""
     model = state.likelihood
     return weighted_gram(model.x, model.weighted(state.expected(factor))) - state.steps.outer(
@@ -103,7 +108,9 @@ def _information(state: State, factor: FloatArray) -> FloatArray:
     )
 
 
-def _score_variance(sample: Sample, state: State, g: FloatArray, slope: FloatArray) -> FloatArray:
+def _score_variance(
+    sample: Sample, state: RiskSetSums, g: FloatArray, slope: FloatArray
+) -> FloatArray:
     """The variance of the score from its parts in each cluster."""
     rows, at, residuals = schoenfeld(state)
     parts = -expected_slope(state, g) - state.score_residuals() @ slope.T

@@ -8,14 +8,14 @@ import pandas as pd
 
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.errors import SurvformError
-from survform.cox.likelihood import State
+from survform.cox.likelihood import RiskSetSums
 from survform.formula.sample.sample import Sample
 
 if TYPE_CHECKING:
     from survform.cox.results import CoxPHResults
 
 
-def factors(fit: "CoxPHResults") -> Iterator[tuple[State, IntArray | None]]:
+def factors(fit: "CoxPHResults") -> Iterator[tuple[RiskSetSums, IntArray | None]]:
     """The whole likelihood; or with tt() or since() its parts, each with the rows that it repeats."""
     if timed := fit.model._timed:
         return ((part.at(fit._z), rows) for part, rows in timed.parts())
@@ -71,7 +71,7 @@ def cuts(sample: Sample, counts: FloatArray) -> tuple[IntArray, FloatArray]:
     return stopping["row"].first().to_numpy(), continued.to_numpy()
 
 
-def schoenfeld(state: State) -> tuple[IntArray, IntArray, FloatArray]:
+def schoenfeld(state: RiskSetSums) -> tuple[IntArray, IntArray, FloatArray]:
     """By stratum and time: each event's row, its time's number, and its x less the mean at risk."""
     sets = state.likelihood.sets
     rows = np.flatnonzero(sets.event)
@@ -83,31 +83,31 @@ def schoenfeld(state: State) -> tuple[IntArray, IntArray, FloatArray]:
     return rows, at, residuals
 
 
-def over_rows(state: State, steps: FloatArray, relief: FloatArray) -> FloatArray:
-    """Each row's risk times its sum of `steps`, (times, k), less the `relief` at its own event."""
+def over_rows(state: RiskSetSums, steps: FloatArray, efron_correction: FloatArray) -> FloatArray:
+    """Each row's risk times its sum of `steps`, (times, k), less the correction at its own event."""
     sets = state.likelihood.sets
     sums = sets.accumulate(steps, state.steps.hazard)
     if len(state.steps.tied):
-        sums[sets.event] -= relief[sets.stop[sets.event] - 1]
+        sums[sets.event] -= efron_correction[sets.stop[sets.event] - 1]
     sums *= state.risk[:, None]
     return sums
 
 
-def expected_slope(state: State, factor: Any = None) -> FloatArray:
+def expected_slope(state: RiskSetSums, factor: Any = None) -> FloatArray:
     """The derivative in beta of `state.expected(factor)`, of shape (n, p), baseline included."""
     steps, scale = state.steps, 1.0 if factor is None else factor[:, None]
-    means = over_rows(state, steps.hazard_mean * scale, steps.relief_mean * scale)
+    means = over_rows(state, steps.hazard_mean * scale, steps.efron_correction_mean * scale)
     return state.expected(factor)[:, None] * state.likelihood.x - means
 
 
-def over_times(state: State, values: FloatArray) -> tuple[FloatArray, FloatArray]:
+def over_times(state: RiskSetSums, values: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Sums of weight x risk x `values`, (n, k): over each risk set, and over its events."""
     model = state.likelihood
     risk = model.weighted(state.risk)
     return model.sets.totals(risk, values)[1], model.sets.dying(risk, values)
 
 
-def expected_by_time(state: State, values: FloatArray) -> FloatArray:
+def expected_by_time(state: RiskSetSums, values: FloatArray) -> FloatArray:
     """At each event time, the sum over rows of `values`, (n, k), times their expected events."""
     at_risk, dying = over_times(state, values)
-    return state.steps.hazard[:, None] * at_risk - state.steps.relief[:, None] * dying
+    return state.steps.hazard[:, None] * at_risk - state.steps.efron_correction[:, None] * dying

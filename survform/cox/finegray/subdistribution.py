@@ -13,7 +13,7 @@ import numpy as np
 from survform.core.arrays import BoolArray, FloatArray, IntArray, sum_by
 from survform.core.errors import SurvformError
 from survform.core.risksets import EventTimes, RiskSets
-from survform.cox.likelihood import State
+from survform.cox.likelihood import RiskSetSums
 from survform.formula.evaluation.response import Times
 from survform.formula.input.columns import take
 from survform.formula.sample.sample import Sample
@@ -182,7 +182,7 @@ class FollowUp:
             times, own.first, own.stop, own.event, lingering, row_factor, time_factor
         )
 
-    def censoring_scores(self, state: State) -> FloatArray:
+    def censoring_scores(self, state: RiskSetSums) -> FloatArray:
         """Each row's effect on the score through the curve of censoring: Fine and Gray's psi.
 
         A censoring at u changes the weights of the pairs of a competing event before u and an

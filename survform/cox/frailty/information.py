@@ -16,7 +16,7 @@ from survform.core.arrays import BoolArray, FloatArray, IntArray, row_blocks, su
 from survform.core.linalg import inverse, row_variances
 from survform.core.newton import newton_step
 from survform.core.risksets import EventTimes, RiskSets
-from survform.cox.likelihood import State
+from survform.cox.likelihood import RiskSetSums
 
 # Up to this many clusters, their block may be formed for its determinant and its inverse's diagonal.
 MOST_DENSE = 1000
@@ -59,7 +59,7 @@ class Curvature:
 
     Attributes
     ----------
-    state : State
+    state : RiskSetSums
     clusters : Clusters
     of_beta : array (p, p)
     expected : array (clusters,)
@@ -71,7 +71,7 @@ class Curvature:
         never do.
     """
 
-    state: State
+    state: RiskSetSums
     clusters: Clusters
     of_beta: FloatArray
     expected: FloatArray

@@ -11,7 +11,7 @@ from survform.core.arrays import BoolArray, FloatArray
 from survform.core.newton import Evaluation, Optimum, maximize
 from survform.cox.frailty.distributions import Law
 from survform.cox.frailty.information import Clusters, Curvature
-from survform.cox.likelihood import PartialLikelihood, State
+from survform.cox.likelihood import PartialLikelihood, RiskSetSums
 
 # A variance below the first counts as 0; one above the second has not converged.
 LEAST_VARIANCE, GREATEST_VARIANCE = 1e-6, 1e3
@@ -47,7 +47,7 @@ class Penalized:
         """The weighted events of each cluster."""
         return self.clusters.sum(self.likelihood.observed)
 
-    def state(self, beta: FloatArray, effects: FloatArray) -> State:
+    def state(self, beta: FloatArray, effects: FloatArray) -> RiskSetSums:
         """The partial likelihood with the effects as an offset."""
         model = self.likelihood
         offset = effects[self.clusters.codes] + (0 if model.offset is None else model.offset)

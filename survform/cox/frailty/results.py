@@ -15,7 +15,7 @@ from survform.core.newton import Optimum
 from survform.cox.absolute_risk import AbsoluteRiskResults
 from survform.cox.diagnostics.refusals import WithoutCoxChecks
 from survform.cox.frailty.likelihood import GREATEST_VARIANCE, FrailtyOptimum
-from survform.cox.likelihood import State
+from survform.cox.likelihood import RiskSetSums
 from survform.cox.residuals import from_expected
 from survform.inference.prediction import Prediction
 from survform.inference.residuals import is_weighted, with_weights
@@ -180,7 +180,7 @@ class SharedFrailtyResults(WithoutCoxChecks, AbsoluteRiskResults):
         return groups.attach(np.arange(len(groups)), columns | limits)
 
     @property
-    def _state(self) -> State:
+    def _state(self) -> RiskSetSums:
         """The partial likelihood at the estimates, with the effects as an offset."""
         problem = self.model._problem
         assert self._effects is not None

@@ -96,11 +96,11 @@ class TimedLikelihood:
     def _cells(self) -> Iterable[Cells]:
         return [self._grouped] if self._grouped else self._blocks()
 
-    def _states(self, beta: FloatArray) -> Iterator["TimedState"]:
+    def _states(self, beta: FloatArray) -> Iterator["TimedSums"]:
         """The quick way; it raises OutOfRange if the risk scores need rescaling."""
         fixed = self.base.linear(beta[~self.changing])
         for cells in self._cells():
-            yield TimedState(self, cells, fixed[cells.rows], np.dot(beta[self.changing], cells.z))
+            yield TimedSums(self, cells, fixed[cells.rows], np.dot(beta[self.changing], cells.z))
 
     def _apart(self, block: RowCells) -> PartialLikelihood:
         x = self.joined(block.pairs.spread(self.base.x[block.rows]), block.z.T)
@@ -146,7 +146,7 @@ class TimedLikelihood:
             return replace(self, sample=self.sample.take(rows), base=base).estimable()
         information = squares = np.zeros((len(self.changing),) * 2)
         for cells in self._cells():
-            state = TimedState(self, cells, np.zeros(len(cells.rows)), np.zeros(len(cells.time)))
+            state = TimedSums(self, cells, np.zeros(len(cells.rows)), np.zeros(len(cells.time)))
             sums = state.row_sums().information
             information, squares = information + sums - state.steps.outer(), squares + sums
         return independent_columns(information, np.diag(squares))
@@ -181,7 +181,7 @@ class TimedLikelihood:
         return Baseline(self.base.sets.times, hazard, variance, slope, means, np.zeros(len(means)))
 
     def hazard_influence(self, beta: FloatArray, sums: FloatArray) -> FloatArray:
-        """As `State.hazard_influence`, for the steps of `baseline`."""
+        """As `RiskSetSums.hazard_influence`, for the steps of `baseline`."""
         times, influence = self.base.sets.times, np.zeros((len(self.base.x), sums.shape[1]))
 
         def part(cells: Any, state: Any, _: FloatArray, scale: FloatArray) -> None:
@@ -189,7 +189,7 @@ class TimedLikelihood:
             if not at[0]:  # the blocks may be gone through a second time
                 influence[:] = 0
             own = state.hazard_influence(sums[at] * scale[:, None])
-            if isinstance(state, TimedState):
+            if isinstance(state, TimedSums):
                 influence[cells.rows] += own
             else:
                 influence[:] += sum_by(cells.pairs.spread(cells.rows), own, len(influence))
@@ -198,7 +198,7 @@ class TimedLikelihood:
         return influence
 
 
-class TimedState:
+class TimedSums:
     """Some cells at given coefficients. A risk score is the row's `risk` times its cell's `factor`."""
 
     def __init__(
@@ -229,7 +229,7 @@ class TimedState:
         self.steps = Steps(sums, ties)
 
     def _expected(self) -> tuple[FloatArray, FloatArray]:
-        """Each row's expected events, and its integral of z against them; before any relief."""
+        """Each row's expected events, and its integral of z against them; before Efron's correction."""
         events, *z = (
             self.risk * self.cells.over_times(values, self.steps.hazard)
             for values in (self.factor, *self.tilted)
@@ -242,7 +242,7 @@ class TimedState:
         of_cells = cells.in_cells(self.risk) * self.steps.hazard.take(cells.time)
         cross, squares = x.T @ z, (self.tilted * of_cells) @ cells.z.T
         gram = joined(joined(weighted_gram(x, events), cross).T, joined(cross.T, squares).T)
-        spared = self.own * self.steps.relief[self.when]
+        spared = self.own * self.steps.efron_correction[self.when]
         score = (self.observed + spared) @ self.dead - joined(events @ x, z.sum(axis=0))
         gram -= weighted_gram(self.dead, spared)
         return Evaluation(float(self.observed @ self.eta), score, gram)
@@ -252,13 +252,13 @@ class TimedState:
         steps, when, (events, z) = self.steps, self.when, self._expected()
         residuals = self.risk[:, None] * self.cells.over_times(self.factor, steps.hazard_mean)
         residuals -= self.joined(events[:, None] * self.x, z)
-        spared = steps.relief[when, None] * self.dead - steps.relief_mean[when]
+        spared = steps.efron_correction[when, None] * self.dead - steps.efron_correction_mean[when]
         observed = self.observed[:, None] * (self.dead - steps.event_mean[when])
         residuals[self.cells.dying] += observed + self.own[:, None] * spared
         return residuals
 
     def hazard_influence(self, sums: FloatArray) -> FloatArray:
-        """As `State.hazard_influence`, for the rows of the cells."""
+        """As `RiskSetSums.hazard_influence`, for the rows of the cells."""
         steps, when = self.steps, self.when
         spread = self.cells.over_times(self.factor, sums * steps.hazard_variance[:, None])
         own = self.observed * (steps.hazard / steps.events)[when]

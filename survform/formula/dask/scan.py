@@ -48,7 +48,7 @@ MAX_REPEATS = 3  # of one warning, from different partitions
 
 
 @dataclass(frozen=True)
-class Survey:
+class Scan:
     """What some partitions hold: totals, and one example of each level. `times` is None if too many."""
 
     omitted: Omitted
@@ -68,7 +68,7 @@ class Survey:
     doubts: Tally = field(default_factory=Tally)
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, recipe: Recipe, coded: bool) -> "Survey":
+    def of(cls, frame: pd.DataFrame, recipe: Recipe, coded: bool) -> "Scan":
         """Read and check one partition."""
         with collected_warnings() as messages:
             reader = PartitionReader(recipe, frame)
@@ -77,24 +77,24 @@ class Survey:
             doubts = tally("rows", reader, sample)
             if sample is not None:
                 sample = recipe.episodes(sample)
-        survey = cls(
+        scan = cls(
             reader.omitted if sample is None else sample.omitted,
             len(frame),
             tuple(messages),
             doubts=doubts,
         )
         finite = np.abs(reader.times[np.isfinite(reader.times)])
-        survey = replace(
-            survey, times=reader.times, time_sizes=(finite.sum(), len(finite)), moved=reader.moved
+        scan = replace(
+            scan, times=reader.times, time_sizes=(finite.sum(), len(finite)), moved=reader.moved
         )
         if sample is None or not len(sample):
-            return survey
+            return scan
         design = sample.design
         factors = [f for side in design.sides.values() for f in side.factors] if coded else []
         if recipe.split:
             check_episodes(sample)
         return replace(
-            survey,
+            scan,
             totals=(
                 sample.nobs,
                 sample.n_events,
@@ -112,7 +112,7 @@ class Survey:
         )
 
     @classmethod
-    def combine(cls, parts: Sequence["Survey"]) -> "Survey":
+    def combine(cls, parts: Sequence["Scan"]) -> "Scan":
         """What the parts hold together."""
         times: Any = [part.times for part in parts]
         times = None if any(t is None for t in times) else np.unique(np.concatenate(times))
@@ -273,55 +273,55 @@ def read_partitions(
     partitions = Partitions(data)
     recipe = learn_transforms(Recipe(request, blanks=_blanks(data._meta, partitions)), partitions)
     recipe, coded = replace(recipe, split=split), split and accepts.intercept is not None
-    survey = partitions.sum(Survey.of, recipe, coded, combine=Survey.combine)
-    if survey.times is None and accepts.dask == "times":
+    scan = partitions.sum(Scan.of, recipe, coded, combine=Scan.combine)
+    if scan.times is None and accepts.dask == "times":
         raise too_many_times(accepts.name, f"more than {MAX_TIMES:,} distinct times")
-    if survey.times is not None:
-        ties = near_ties(survey.times)
+    if scan.times is not None:
+        ties = near_ties(scan.times)
     else:  # nothing compares one row's time with another's, so only the tolerance matters
         ties = (
             np.empty(0),
             np.empty(0),
-            TIE_TOLERANCE * survey.time_sizes[0] / survey.time_sizes[1],
+            TIE_TOLERANCE * scan.time_sizes[0] / scan.time_sizes[1],
         )
     grid = None
-    if accepts.dask == "times" and survey.times is not None:
-        grid = np.setdiff1d(survey.times, ties[0])
+    if accepts.dask == "times" and scan.times is not None:
+        grid = np.setdiff1d(scan.times, ties[0])
     recipe = replace(recipe, ties=ties, grid=grid if design.time_terms else None)
-    if survey.moved or len(ties[0]) or (split and request.design.time_terms):
-        survey = partitions.sum(Survey.of, recipe, coded, combine=Survey.combine)
+    if scan.moved or len(ties[0]) or (split and request.design.time_terms):
+        scan = partitions.sum(Scan.of, recipe, coded, combine=Scan.combine)
 
-    if survey.totals is None:
-        if survey.omitted.outside:
-            report_outside(survey.omitted, 0)
-        raise no_rows(survey.omitted, survey.given)
-    if len(survey.days) > 1:
+    if scan.totals is None:
+        if scan.omitted.outside:
+            report_outside(scan.omitted, 0)
+        raise no_rows(scan.omitted, scan.given)
+    if len(scan.days) > 1:
         raise SurvformError(f"{request.design.response.label} has dates in some partitions only.")
-    design = replace(request.design, days=next(iter(survey.days)), tolerance=ties[2])
-    _report(survey, design, accepts, len(partitions))
-    _report_unmatched(survey.unmatched, design, partitions)
-    shapes = {factor: _shape(factor, survey) for factor in survey.factors}
+    design = replace(request.design, days=next(iter(scan.days)), tolerance=ties[2])
+    _report(scan, design, accepts, len(partitions))
+    _report_unmatched(scan.unmatched, design, partitions)
+    shapes = {factor: _shape(factor, scan) for factor in scan.factors}
     if coded:
         design = replace(design, codings=code_sides(design, shapes, accepts))
-    if survey.strata is not None:
-        design = replace(design, strata=survey.strata.levels)
-    nobs, events, fractional, signature = survey.totals
+    if scan.strata is not None:
+        design = replace(design, strata=scan.strata.levels)
+    nobs, events, fractional, signature = scan.totals
     return PartitionedSample(
-        design, partitions, recipe, survey.omitted, nobs, events, fractional > 0, signature, shapes
+        design, partitions, recipe, scan.omitted, nobs, events, fractional > 0, signature, shapes
     )
 
 
-def _shape(factor: Expression, survey: Survey) -> Shape:
+def _shape(factor: Expression, scan: Scan) -> Shape:
     """A factor's width or levels over all partitions."""
-    value = _unpacked(survey.factors[factor])
-    if factor.function == "strata" and survey.strata and len(parts := arguments(factor)) > 1:
+    value = _unpacked(scan.factors[factor])
+    if factor.function == "strata" and scan.strata and len(parts := arguments(factor)) > 1:
         # The joined names do not sort as their parts do.
-        levels = survey.strata.levels
-        orders = dict(zip(levels, survey.strata.orders, strict=True))
+        levels = scan.strata.levels
+        orders = dict(zip(levels, scan.strata.orders, strict=True))
         columns = {k: pd.Categorical(levels[k], orders[k]) for k in map(group_name, parts)}
         rows = Groups.of(columns, len(levels)).levels.itertuples(index=False)
         value = value.set_categories([", ".join(map(str, row)) for row in rows])
-    if isinstance(value, Coded) and (factor.label, str(value.ref)) in survey.unmatched:
+    if isinstance(value, Coded) and (factor.label, str(value.ref)) in scan.unmatched:
         value = replace(value, factor=value.factor.add_categories([value.ref]))
     return shape_of(factor, value)
 
@@ -347,19 +347,19 @@ def _holds(frame: pd.DataFrame, names: list[str], word: str) -> bool | None:
     return any(word in factor.categories.astype(str) for factor in factors) or None
 
 
-def _report(survey: Survey, design: Design, accepts: Accepts, n_partitions: int) -> None:
+def _report(scan: Scan, design: Design, accepts: Accepts, n_partitions: int) -> None:
     """The checks and warnings that a pandas frame would have had, on the levels of all partitions."""
-    pooled = tuple(f"Levels of {name} differ" for name in survey.columns)  # clean() says it below
-    for message in survey.warnings:
+    pooled = tuple(f"Levels of {name} differ" for name in scan.columns)  # clean() says it below
+    for message in scan.warnings:
         if not message.startswith(pooled):
             warn(f"In one of the {n_partitions} partitions: {message}")
-    columns = {name: clean(pd.Series(levels), name) for name, levels in survey.columns.items()}
-    check_terms(design, Frame(columns, 0, columns.keys() & survey.text), accepts)
-    report(survey.doubts)
-    assert survey.totals is not None
-    if "censored" in design.response.settings and survey.totals[0] == survey.totals[1]:
+    columns = {name: clean(pd.Series(levels), name) for name, levels in scan.columns.items()}
+    check_terms(design, Frame(columns, 0, columns.keys() & scan.text), accepts)
+    report(scan.doubts)
+    assert scan.totals is not None
+    if "censored" in design.response.settings and scan.totals[0] == scan.totals[1]:
         warn(f"No row of {design.response.label} is censored: is the code in censored= right?")
-    report_outside(survey.omitted, survey.totals[0])
+    report_outside(scan.omitted, scan.totals[0])
 
 
 def too_many_times(name: str, found: str) -> SurvformError:

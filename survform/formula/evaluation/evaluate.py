@@ -21,7 +21,7 @@ from survform.formula.evaluation.functions import (
     FUNCTIONS,
     LOGICALS,
     Coded,
-    Learner,
+    StatefulTransform,
     check_width,
     ifelse,
 )
@@ -338,7 +338,7 @@ class Evaluator:
             if operators.is_temporal(args[0]):
                 raise SurvformError(f"{key} needs numbers, not dates or durations.")
             known = np.isfinite(np.asarray(args[0]))
-            if known.any() and not known.all() and not issubclass(learner, Learner):
+            if known.any() and not known.all() and not issubclass(learner, StatefulTransform):
                 # One NaN would spoil all that patsy's transforms learn.
                 part = np.asarray(
                     self._transform(key, learner, [args[0][known], *args[1:]], options)

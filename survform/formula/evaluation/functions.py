@@ -106,7 +106,7 @@ def band_labels(limits: Any, right: bool = True) -> list[str]:
     return [pattern.format(*pair) for pair in zip(words, words[1:], strict=False)]  # noqa: RUF007
 
 
-class Learner:
+class StatefulTransform:
     """A transform that learns from the fitted data, by patsy's protocol for stateful ones."""
 
     def memorize_chunk(self, x: Any, *args: Any, **options: Any) -> None:
@@ -120,7 +120,7 @@ class Learner:
 
 
 @strict_keywords
-class Cut(Learner):
+class Cut(StatefulTransform):
     """R's cut(): bands (a, b] between the breaks, or so many bands of equal width."""
 
     def learn(
@@ -155,7 +155,7 @@ class Cut(Learner):
 
 
 @strict_keywords
-class NaturalSpline(Learner):
+class NaturalSpline(StatefulTransform):
     """R's ns(): a cubic spline without its constant, linear beyond the boundary knots."""
 
     def learn(
@@ -189,7 +189,7 @@ class NaturalSpline(Learner):
 
 
 @strict_keywords
-class Polynomial(Learner):
+class Polynomial(StatefulTransform):
     """R's poly(): orthonormal polynomials, by their three-term recurrence, or `raw` powers."""
 
     def learn(self, x: FloatArray, degree: int = 1, raw: bool = False) -> None:
@@ -231,7 +231,7 @@ class Polynomial(Learner):
 
 
 @strict_keywords
-class Scale(Learner):
+class Scale(StatefulTransform):
     """R's scale(), which divides by the standard deviation on n - 1."""
 
     def learn(self, x: FloatArray, center: Any = True, scale: Any = True) -> None:

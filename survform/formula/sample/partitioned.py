@@ -103,7 +103,7 @@ class Recipe:
         return split_episodes(sample, align=self.grid is not None, exits=self.grid)
 
     def sample(self, frame: pd.DataFrame) -> Sample | None:
-        """A partition's rows, or None if it has none. Its warnings were given by the survey."""
+        """A partition's rows, or None if it has none. Its warnings were given by the scan."""
         with collected_warnings():
             sample = PartitionReader(self, frame).rows()
         if sample is None:

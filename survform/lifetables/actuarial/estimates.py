@@ -5,14 +5,16 @@ import numpy as np
 from survform.core.arrays import FloatArray
 from survform.core.display import normal_quantile
 from survform.curves.confidence_intervals import ConfType, probability_limits
-from survform.lifetables.tally import Tally
+from survform.lifetables.tally import IntervalCounts
 
 # Survival that is half of another but for rounding has not yet fallen below the half.
 HALF = 0.5 * (1 - 1e-12)
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def actuarial_columns(tally: Tally, conf_type: ConfType, alpha: float) -> dict[str, FloatArray]:
+def actuarial_columns(
+    tally: IntervalCounts, conf_type: ConfType, alpha: float
+) -> dict[str, FloatArray]:
     """Every column of the table but the groups."""
     counts = tally.counts
     effective = counts.at_risk - counts.withdrawn / 2
@@ -57,14 +59,14 @@ def actuarial_columns(tally: Tally, conf_type: ConfType, alpha: float) -> dict[s
     }
 
 
-def _at_start(tally: Tally, at_end: FloatArray, origin: float) -> FloatArray:
+def _at_start(tally: IntervalCounts, at_end: FloatArray, origin: float) -> FloatArray:
     values = np.roll(at_end, 1)
     values[tally.first] = origin
     return values
 
 
 def _median_residual(
-    tally: Tally, entering: FloatArray, survival: FloatArray, density: FloatArray
+    tally: IntervalCounts, entering: FloatArray, survival: FloatArray, density: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """The time from each start until survival has halved, and the density where it does."""
     group, start = tally.group, tally.counts.start

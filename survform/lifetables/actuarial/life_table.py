@@ -18,7 +18,7 @@ from survform.formula.sample.plausibility import doubt_weights
 from survform.formula.sample.sample import Sample
 from survform.inference.summary import pooled_causes
 from survform.lifetables.actuarial.estimates import actuarial_columns
-from survform.lifetables.tally import RESPONSES, Tally, tally_of
+from survform.lifetables.tally import RESPONSES, IntervalCounts, tally_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,7 +47,9 @@ class LifeTable(Displayed):
     [126, 79]
     """
 
-    def __init__(self, tally: Tally, sample: Sample, conf_type: ConfType, alpha: float) -> None:
+    def __init__(
+        self, tally: IntervalCounts, sample: Sample, conf_type: ConfType, alpha: float
+    ) -> None:
         omitted, self._time_label = sample.omitted, time_label(sample.design)
         self._tally, self._notes = tally, [*omitted.notes, *tally.notes, *pooled_causes(sample)]
         self._columns = actuarial_columns(tally, conf_type, alpha)

@@ -15,7 +15,7 @@ from survform.formula.input.groups import with_levels
 from survform.lifetables.gsk.covariance import block_diagonal
 from survform.lifetables.gsk.responses import FEW_OUTCOMES, FEW_SUBJECTS, Responses, checked_add
 from survform.lifetables.gsk.scales import SCALES
-from survform.lifetables.tally import Tally
+from survform.lifetables.tally import IntervalCounts
 
 Variance = Literal["multinomial", "greenwood"]
 FEW_ON_LOG_SCALE = 35
@@ -78,7 +78,7 @@ class SurvivalRates(Responses):
     Periods are independent, so log S at two times has the variance of the earlier as covariance.
     """
 
-    def __init__(self, tally: Tally, settings: Settings, tolerance: float) -> None:
+    def __init__(self, tally: IntervalCounts, settings: Settings, tolerance: float) -> None:
         self.tally, self.settings, self.tolerance = tally, settings, tolerance
         self.ends = _matching_breaks(tally, settings.at, tolerance)
         self.n_times = len(self.ends)
@@ -223,7 +223,7 @@ def as_index(keys: pd.DataFrame) -> pd.Index:
     return pd.Index(keys.iloc[:, 0]) if keys.shape[1] else keys.index
 
 
-def _matching_breaks(tally: Tally, at: FloatArray, tolerance: float) -> FloatArray:
+def _matching_breaks(tally: IntervalCounts, at: FloatArray, tolerance: float) -> FloatArray:
     """The breaks that the times stand for. All tables must start together and break there."""
     counts = tally.counts
     if uneven := tally.uneven_start():

@@ -28,7 +28,7 @@ from survform.formula.sample.term_checks import check_timed
 from survform.formula.syntax.expression import Expression
 from survform.inference.summary import pooled_causes
 from survform.rates.covariate_patterns import find_patterns, vectors
-from survform.rates.population.expected_hazard import Lives, report_overrun
+from survform.rates.population.expected_hazard import ExpectedHazard, report_overrun
 from survform.rates.population.rate_table import RateTable
 
 SPECIALS = ("strata", "after", "tcut")
@@ -136,7 +136,7 @@ def _combine(parts: Sequence[tuple[Totals, Groups]]) -> tuple[Totals, Groups]:
 def _totals(grid: Grid, groups: Groups, rates: RateTable | None) -> Totals:
     sample, times, size = grid.sample, grid.sample.times, len(groups) + 1
     lookup, start = grid.lookup(groups), times.start
-    lives = None if rates is None else Lives(sample, rates)
+    lives = None if rates is None else ExpectedHazard(sample, rates)
     # An expression of a clock may put several of a person's bands into one group.
     merged = np.bincount(groups.codes).max() > 1
     sums, rows_outside = np.zeros((4, size)), 0

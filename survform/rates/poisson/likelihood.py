@@ -17,7 +17,7 @@ from survform.formula.evaluation.surv import refuse_rows
 from survform.formula.input.columns import MAX_CODES, is_factor
 from survform.formula.sample.sample import Sample
 from survform.rates.cells import Matrix, Pooling, covariates, distinct_rows
-from survform.rates.population.expected_hazard import Lives
+from survform.rates.population.expected_hazard import ExpectedHazard
 from survform.rates.population.rate_table import RateTable
 
 EXPECTED = "expected"  # among a sample's extras
@@ -74,7 +74,7 @@ class Likelihood:
         refuse_rows(events < 0, sample.labels, f"The count {label} is negative")
         if self.rates is not None:
             sample = with_expected(sample, self.rates)
-            overrun = Lives(sample, self.rates).overrun(*_spans(sample))
+            overrun = ExpectedHazard(sample, self.rates).overrun(*_spans(sample))
         fractions = np.count_nonzero(events % 1) if isinstance(sample.response, Outcome) else 0
         sums = [float(weights @ v) for v in (events, self.size(sample), self.exposure(sample))]
         return Totals(sums[0], sums[1], sums[2], int(fractions), overrun)
@@ -136,7 +136,7 @@ def with_expected(sample: Sample, rates: RateTable) -> Sample:
     """The sample with each row's expected events among its extras, so that refits have them."""
     if EXPECTED in sample.extras:
         return sample
-    expected = Lives(sample, rates).expected(*_spans(sample))
+    expected = ExpectedHazard(sample, rates).expected(*_spans(sample))
     return replace(sample, extras=sample.extras | {EXPECTED: expected})
 
 

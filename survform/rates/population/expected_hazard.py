@@ -75,7 +75,7 @@ def _horizon(limits: list[float]) -> float:
     return limits[-1] + max(2 * (limits[-1] - limits[-2:][0]), 5)
 
 
-class Lives:
+class ExpectedHazard:
     """Where the rows of a sample stand in a rate table. The table's time runs in years."""
 
     def __init__(self, sample: Sample, table: RateTable) -> None:

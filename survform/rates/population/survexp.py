@@ -23,7 +23,7 @@ from survform.formula.input.groups import with_levels
 from survform.formula.prepare import prepare
 from survform.formula.sample.sample import Sample
 from survform.plots.base import GREY, drawn
-from survform.rates.population.expected_hazard import Lives, mapped_columns, report_overrun
+from survform.rates.population.expected_hazard import ExpectedHazard, mapped_columns, report_overrun
 from survform.rates.population.rate_table import RateTable
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ class Expected(CurveErrors):
     steps: Steps
 
     @classmethod
-    def of(cls, sample: Sample, lives: Lives, group: IntArray, start: float) -> "Expected":
+    def of(cls, sample: Sample, lives: ExpectedHazard, group: IntArray, start: float) -> "Expected":
         """The mean rate of each group's rows after `start`."""
         rows = np.flatnonzero(sample.times.exit > start)
         entry, exit = np.maximum(sample.times.start[rows], start), sample.times.exit[rows]
@@ -298,7 +298,7 @@ def survexp(
         sample, start, notes = reaching(sample, start_time)
     for message in dict.fromkeys(messages):
         warn(message)
-    lives, times = Lives(sample, rates), sample.times
+    lives, times = ExpectedHazard(sample, rates), sample.times
     expected = Expected.of(sample, lives, curve_groups(sample).codes, start)
     overrun = lives.overrun(np.arange(len(sample)), np.maximum(times.start, start), times.exit)
     observed.n_dropped = sample.omitted.rows

@@ -15,7 +15,7 @@ from survform.core.errors import SurvformError, check_size
 from survform.core.linalg import inverse
 from survform.core.newton import Evaluation
 from survform.core.risksets import RiskSets
-from survform.cox.likelihood import PartialLikelihood, State
+from survform.cox.likelihood import PartialLikelihood, RiskSetSums
 from survform.cox.setup import partial_likelihood
 from survform.formula.sample.sample import Sample
 from survform.inference.variance import Stratified
@@ -124,7 +124,7 @@ class PseudoLikelihood:
         # Not base.evaluate: its rescue of extreme scores would lose a case that is never at risk.
         return self.base.at(beta).evaluation()
 
-    def _pull(self, state: State) -> FloatArray:
+    def _pull(self, state: RiskSetSums) -> FloatArray:
         """For each drawn piece, what its presence in the comparison groups adds to the score."""
         sets, steps = self.base.sets, state.steps
         pull = sets.accumulate(steps.hazard_mean, steps.hazard)

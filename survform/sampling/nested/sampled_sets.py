@@ -9,7 +9,7 @@ import pandas as pd
 from survform.core.arrays import FloatArray, IntArray, sum_by
 from survform.core.errors import SurvformError, warn
 from survform.core.risksets import EventTimes
-from survform.cox.likelihood import State
+from survform.cox.likelihood import RiskSetSums
 from survform.formula.evaluation.design import MAIN, Design
 from survform.formula.evaluation.surv import refuse_rows
 from survform.formula.input.columns import is_missing, numbers
@@ -129,7 +129,9 @@ class SampledSets:
         pool = _per_set(sample, pools.codes, "pool", "It names what the sets were matched on.")
         return cls(_of_sets(sample, "time"), pool, scale, design)
 
-    def baseline(self, state: State, means: FloatArray, beta: FloatArray, end: Any) -> Baseline:
+    def baseline(
+        self, state: RiskSetSums, means: FloatArray, beta: FloatArray, end: Any
+    ) -> Baseline:
         """A step for each set, of 1 over its estimate of the total risk; `state` has their sums."""
         n_pools = int(self.pool.max()) + 1
         times = EventTimes.of(self.time, self.pool, n_pools)
