@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from survform.core.errors import strict_keywords
-from survform.core.saving import Enveloped
+from survform.core.saving import Enveloped, saved
 
 Section: TypeAlias = str | pd.DataFrame
 
@@ -70,6 +70,7 @@ def normal_quantile(alpha: float) -> float:
     return float(-special.ndtri(alpha / 2))
 
 
+@saved
 @dataclass(frozen=True, repr=False)
 class ChiSquareTest(Displayed):
     """The result of a chi-square test.

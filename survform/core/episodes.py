@@ -8,11 +8,13 @@ import numpy as np
 
 from survform.core.arrays import BoolArray, FloatArray, IntArray, row_blocks
 from survform.core.errors import check_size
+from survform.core.saving import saved
 
 # So many episodes, with all their working arrays, stay in the processor's cache.
 BLOCK_EPISODES = 2**15
 
 
+@saved
 @dataclass(frozen=True)
 class Clock:
     """A time scale that reads `value + t` at analysis time t, cut into bands (a, b].

@@ -9,6 +9,7 @@ from scipy.linalg import lapack
 
 from survform.core.arrays import BoolArray, FloatArray
 from survform.core.errors import SurvformError
+from survform.core.saving import saved
 
 MAX_HALVINGS = 50
 PLATEAU = 1e-4  # the share of its curvature that the likelihood must keep over one step
@@ -18,6 +19,7 @@ class OutOfRange(SurvformError):
     """The parameters are too extreme to compute with; to the search, a step that went too far."""
 
 
+@saved
 class Evaluation(NamedTuple):
     """A log-likelihood, its gradient, and minus its Hessian."""
 
@@ -35,6 +37,7 @@ def total(parts: Iterable[Evaluation]) -> Evaluation:
     return Evaluation(*map(sum, zip(*parts, strict=True)))  # type: ignore[arg-type]
 
 
+@saved
 @dataclass(frozen=True)
 class Optimum:
     """Where the search ended. `infinite` marks the parameters that were still running away."""

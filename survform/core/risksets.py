@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from survform.core.arrays import BoolArray, FloatArray, IntArray, row_blocks
+from survform.core.saving import saved
 from survform.core.segments import Segments, covering_sums, interval_sums
 from survform.core.times import count_up_to, distinct
 
@@ -22,6 +23,7 @@ from survform.core.times import count_up_to, distinct
 CANCELLATION = 1e6
 
 
+@saved
 @dataclass(frozen=True)
 class EventTimes:
     """The distinct event times of each stratum, and the number of events at each."""
@@ -75,6 +77,7 @@ class EventTimes:
         return count_up_to(keys, wanted)  # type: ignore[arg-type]
 
 
+@saved
 class Scatter:
     """Adds each row into one of `size` bins; a row sent to bin `size` is passed over."""
 
@@ -97,6 +100,7 @@ class Scatter:
         return (matrix @ x)[:-1]
 
 
+@saved
 @dataclass(frozen=True)
 class RiskSets:
     """Row i is at risk at the event times numbered first[i] <= k < stop[i].

@@ -7,11 +7,13 @@ from itertools import pairwise
 import numpy as np
 
 from survform.core.arrays import BLOCK_CELLS, FloatArray, IntArray, row_blocks, sum_by
+from survform.core.saving import saved
 
 # Runs with this many numbers each are summed in turn; shorter ones are stacked and summed together.
 LONG_RUN = 2000
 
 
+@saved
 class Segments:
     """Consecutive runs of positions, such as the event times of each stratum.
 

@@ -8,6 +8,7 @@ import numpy as np
 from survform.core.arrays import BoolArray, FloatArray, IntArray
 from survform.core.errors import SurvformError, called_function, check_option, listed
 from survform.core.newton import Evaluation, Optimum
+from survform.core.saving import saved
 from survform.cox.frailty.distributions import term_options
 from survform.cox.frailty.model import SharedFrailty
 from survform.cox.likelihood import PartialLikelihood
@@ -35,10 +36,12 @@ from survform.inference.variance import Influence
 from survform.prediction.baseline import Baseline, membership
 
 
+@saved
 class FirthCoxPHResults(FirthResults, CoxPHResults):
     """A Cox model fitted with Firth's penalty."""
 
 
+@saved
 class CoxPH(LikelihoodModel):
     """Cox's proportional hazards model, from arrays. `coxph` makes it from a formula.
 

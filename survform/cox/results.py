@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from survform.core.errors import SurvformError
+from survform.core.saving import saved
 from survform.cox.absolute_risk import AbsoluteRiskResults
 from survform.cox.diagnostics.calibration import Calibration, calibration
 from survform.cox.diagnostics.concordance import Concordance, concordance
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
     from survform.cox.model import CoxPH
 
 
+@saved
 class CoxPHResults(AbsoluteRiskResults):
     """A fitted Cox model.
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from survform.core.arrays import FloatArray, IntArray, sum_by
 from survform.core.errors import check_size
+from survform.core.saving import saved, saved_as
 from survform.core.times import count_up_to, distinct, whole_numbers
 from survform.curves.runs import Runs, quotient
 
@@ -27,6 +28,7 @@ class Rows:
     n_causes: int = 1
 
 
+@saved
 @dataclass(frozen=True)
 class Places:
     """The cells at which each row enters and leaves."""
@@ -67,6 +69,7 @@ def number_cells(group: IntArray, size: int, time: FloatArray) -> tuple[IntArray
     return cell, group[new], time[new]
 
 
+@saved_as("CurveCounts")
 @dataclass(frozen=True)
 class Counts:
     """A cell for each group and time at which a row enters or leaves, sorted by both.

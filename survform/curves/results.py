@@ -40,6 +40,7 @@ from numpy.typing import ArrayLike
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.display import Displayed, Section, normal_quantile
 from survform.core.errors import SurvformError, check_option, check_size, listed
+from survform.core.saving import saved
 from survform.curves.bands import BAND_METHODS, BandMethod, band_margins
 from survform.curves.confidence_intervals import CONF_TYPES, ConfType, probability_limits
 from survform.curves.contrasts import contrast_columns
@@ -54,6 +55,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@saved
 class Curves(Displayed):
     """Survival curves with their errors, from `survfit` or from a fitted model.
 

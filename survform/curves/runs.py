@@ -6,9 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from survform.core.arrays import BoolArray, FloatArray, IntArray
+from survform.core.saving import saved
 from survform.core.segments import Segments
 
 
+@saved
 class Runs(Segments):
     """The runs of sorted `codes` in range(size); a run may be empty."""
 

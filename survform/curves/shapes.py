@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from survform.core.arrays import FloatArray, IntArray, sum_by
+from survform.core.saving import saved
 from survform.curves.steps import ROUNDING, Steps, each_with, take
 
 Values: TypeAlias = dict[str, FloatArray]
@@ -34,6 +35,7 @@ def complete(given: Mapping[str, Any]) -> Values:
     return values
 
 
+@saved
 @dataclass(frozen=True)
 class Shape:
     """Right-continuous steps, which are 1 before their first row and known up to `end`."""
@@ -80,6 +82,7 @@ class Shape:
         return tau - sum_by(self.steps.group, lost, self.steps.size)
 
 
+@saved
 @dataclass(frozen=True)
 class Smooth(Shape):
     """Continuous curves, whose table is only a grid to list and draw them on."""

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from survform.core.arrays import FloatArray, IntArray, as_floats
 from survform.core.errors import SurvformError, check_size
+from survform.core.saving import saved
 from survform.curves.runs import Runs
 
 COUNTS = ("at_risk", "events", "censored")
@@ -57,6 +58,7 @@ def each_with(size: int, times: NDArray[Any]) -> tuple[IntArray, NDArray[Any]]:
     return np.repeat(np.arange(size), len(times)), np.tile(times, size)
 
 
+@saved
 class Steps:
     """Columns that are sorted by `group` and then by `time`, each group with a row at least."""
 

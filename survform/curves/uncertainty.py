@@ -13,11 +13,13 @@ import numpy as np
 
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.errors import SurvformError
+from survform.core.saving import saved
 
 if TYPE_CHECKING:
     from survform.curves.shapes import Shape
 
 
+@saved
 class CurveErrors:
     """Override what is known; the rest is refused by name. `first` may equal `second`."""
 
@@ -79,6 +81,7 @@ class Linearized(CurveErrors):
         return float(left @ self.cov @ right)
 
 
+@saved
 @dataclass(frozen=True)
 class DeltaMethod(Linearized):
     """The same, from a function.

@@ -10,7 +10,7 @@ import pandas as pd
 from survform.core.arrays import IntArray, expand
 from survform.core.errors import SurvformError, SurvformWarning, check_alpha, check_size, warn
 from survform.core.progress import progress
-from survform.core.saving import envelope
+from survform.core.saving import envelope, saved
 from survform.formula.evaluation.response import Counts
 from survform.formula.sample.sample import Sample
 
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from survform.inference.results import Results
 
 
+@saved
 class Bootstrap(NamedTuple):
     """The mean and standard deviation of the replicates, and their table; NaN where one failed.
 

@@ -11,6 +11,7 @@ from survform.core.arrays import FloatArray, as_floats
 from survform.core.display import Displayed, Section, normal_quantile
 from survform.core.errors import SurvformError, check_size
 from survform.core.linalg import row_variances
+from survform.core.saving import saved
 from survform.formula.arrays import named_columns
 from survform.formula.prepare import apply_design
 from survform.formula.sample.sample import Sample
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from survform.inference.results import Results
 
 
+@saved
 @dataclass(frozen=True, repr=False)
 class Prediction(Displayed):
     """Predicted values with standard errors and limits, from `get_prediction`.

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 Limits = Literal["wald", "profile"]
 
 
+@saving.saved
 @strict_keywords
 class Results(saving.Enveloped, Estimates):
     """A fitted model: statsmodels' members, and the tests and tables of a paper.

@@ -18,6 +18,7 @@ from survform.core.errors import (
     warn,
 )
 from survform.core.progress import progress
+from survform.core.saving import saved
 from survform.formula.syntax.parse import term_name
 from survform.inference import hypotheses
 from survform.inference.model import LikelihoodModel
@@ -125,6 +126,7 @@ def _table(
     return table.set_axis(pd.Index(names, name=kind))
 
 
+@saved
 @dataclass(frozen=True, repr=False)
 class Selection(Displayed):
     """What `stepwise` chose.

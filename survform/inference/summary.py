@@ -84,6 +84,7 @@ class TextTable(SimpleTable):
         return _csv([[self.title]] * bool(self.title) + rows).removesuffix("\n")
 
 
+@saved
 class Summary(Enveloped, summary.Summary):
     """A title and formula, facts in two columns, tables whose first row is their header, and notes."""
 

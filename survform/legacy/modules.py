@@ -152,9 +152,4 @@ def install() -> None:
             sys.modules[path] = ModuleType(path)
             package, _, name = path.rpartition(".")
             vars(sys.modules[package]).setdefault(name, sys.modules[path])
-        module = importlib.import_module(path)
-        vars(module)["__getattr__"] = partial(present, old)
-        for name, tag in held_by(old).items():  # the classes that have no @saved of their own
-            kind = vars(module).get(name)
-            if isinstance(kind, type) and tag not in (*saving.BY_TAG, *UNTAGGED, "Distribution"):
-                saving.saved(kind, tag)
+        vars(importlib.import_module(path))["__getattr__"] = partial(present, old)

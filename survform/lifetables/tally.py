@@ -10,6 +10,7 @@ import pandas as pd
 
 from survform.core.arrays import FloatArray, IntArray, sum_by
 from survform.core.errors import SurvformError, check_size, listed, warn
+from survform.core.saving import saved_as
 from survform.core.segments import Segments
 from survform.core.times import count_up_to, snap
 from survform.curves.reading import check_table_weights
@@ -27,6 +28,7 @@ FRACTIONAL = (
 )
 
 
+@saved_as("Tally")
 @dataclass(frozen=True)
 class IntervalCounts:
     """Life-table rows, sorted by group and time. Groups need not share their intervals.

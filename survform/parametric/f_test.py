@@ -10,6 +10,7 @@ from scipy import special
 from survform.core.arrays import FloatArray, sum_by
 from survform.core.display import Displayed, Section, format_number, format_pvalue
 from survform.core.errors import SurvformError, listed, strict_keywords
+from survform.core.saving import saved
 from survform.curves.groups import group_labels
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.groups import Groups, with_levels
@@ -19,6 +20,7 @@ from survform.formula.sample.sample import Sample
 ACCEPTS = Accepts("cox_f_test", dask="rows")
 
 
+@saved
 @dataclass(frozen=True, repr=False)
 class FTest(Displayed):
     """The result of `cox_f_test`.

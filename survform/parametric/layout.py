@@ -9,6 +9,7 @@ from scipy import sparse
 
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.jets import Jet, Number, variables
+from survform.core.saving import saved
 from survform.formula.evaluation.design import MAIN, Design
 from survform.formula.input.columns import take
 from survform.formula.input.groups import Groups
@@ -20,6 +21,7 @@ ANCILLARY, CURE, CONSTANT = "ancillary", "cure", "constant"
 MOST_DENSE_STRATA = 16
 
 
+@saved
 @dataclass(frozen=True)
 class Covariates:
     """The design matrices of some rows, by side; a side that is only an intercept has none."""
@@ -72,6 +74,7 @@ class Covariates:
         return product.toarray() if sparse.issparse(product) else product
 
 
+@saved
 @dataclass(frozen=True)
 class Layout:
     """A family, and for each of its predictors the side that it follows and its parameters' names.

@@ -14,6 +14,7 @@ from survform.core.arrays import FloatArray, row_blocks
 from survform.core.jets import Number
 from survform.core.newton import Evaluation
 from survform.core.partitions import add
+from survform.core.saving import saved
 from survform.formula.evaluation.design import MAIN
 from survform.formula.sample.partitioned import PartitionedSample
 from survform.formula.sample.sample import Sample
@@ -47,6 +48,7 @@ class Block:
         return value if rows.entry is None else value + family.cumhaz(rows.entry, *predictors)
 
 
+@saved
 class Moments(NamedTuple):
     """The sums that starting values need."""
 

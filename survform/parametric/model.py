@@ -11,6 +11,7 @@ import numpy as np
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.errors import SurvformError, called_function
 from survform.core.newton import Evaluation, Optimum, OutOfRange, newton_step
+from survform.core.saving import saved
 from survform.formula.arrays import as_sample
 from survform.formula.evaluation.design import Accepts
 from survform.formula.prepare import prepare
@@ -34,6 +35,7 @@ DistName = Literal[
 METRIC_NAMES = {"aft": "accelerated failure time", "ph": "proportional hazards"}
 
 
+@saved
 class SurvReg(LikelihoodModel):
     """A parametric survival model, from arrays. `survreg` makes it from a formula.
 

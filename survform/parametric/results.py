@@ -9,6 +9,7 @@ import pandas as pd
 from survform.core.display import ChiSquareTest
 from survform.core.errors import SurvformError, check_option, warn
 from survform.core.newton import Optimum
+from survform.core.saving import saved
 from survform.formula.input.groups import with_levels
 from survform.inference.prediction import Prediction, checked_times
 from survform.inference.results import Limits
@@ -30,6 +31,7 @@ VAGUE_SHAPE = 5  # a standard error that spans every family within the generaliz
 PLOT_OPTIONS = {"ratios": ("method", "alpha"), "hazard": ("by", "newdata", "alpha")}
 
 
+@saved
 class SurvRegResults(PredictingResults):
     """A fitted parametric survival model.
 

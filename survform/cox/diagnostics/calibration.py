@@ -11,6 +11,7 @@ from survform.core.arrays import BoolArray, FloatArray, IntArray, sum_by
 from survform.core.display import Displayed, Section
 from survform.core.errors import SurvformError, check_size
 from survform.core.risksets import Scatter
+from survform.core.saving import saved
 from survform.cox.diagnostics.residual_process import (
     cuts,
     expected_by_time,
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from survform.cox.results import CoxPHResults
 
 
+@saved
 @dataclass(frozen=True, repr=False, eq=False)
 class Calibration(Displayed):
     """Observed and predicted survival in groups of rising prognostic score, from `calibration`.

@@ -10,6 +10,7 @@ from survform.core.arrays import BoolArray, FloatArray, IntArray, sum_by
 from survform.core.display import Displayed, Section, normal_quantile
 from survform.core.errors import SurvformError
 from survform.core.risksets import RiskSets
+from survform.core.saving import saved
 from survform.cox.diagnostics.residual_process import linear_predictor
 from survform.formula.prepare import apply_design
 from survform.formula.sample.sample import Sample
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from survform.cox.results import CoxPHResults
 
 
+@saved
 @dataclass(frozen=True, repr=False)
 class Concordance(Displayed):
     """How often the one of a pair who has the event first has the higher predicted risk.

@@ -9,6 +9,7 @@ import pandas as pd
 from survform.core.arrays import FloatArray
 from survform.core.display import Displayed, Section
 from survform.core.errors import SurvformError, check_option
+from survform.core.saving import saved
 from survform.cox.diagnostics.proportional_hazards_results import chosen_panels, stated
 from survform.plots.panels import draw_process, label, panels
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@saved
 class Process(NamedTuple):
     """The points of an observed path, and of a few simulated ones in columns."""
 
@@ -24,6 +26,7 @@ class Process(NamedTuple):
     simulated: FloatArray
 
 
+@saved
 @dataclass(frozen=True, repr=False, eq=False)
 class Assessment(Displayed):
     """Supremum tests of cumulative residuals, from `assess`.

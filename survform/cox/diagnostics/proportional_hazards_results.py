@@ -10,6 +10,7 @@ from survform.core.arrays import FloatArray, IntArray, weighted_gram
 from survform.core.display import Displayed, Section, format_pvalue, normal_quantile
 from survform.core.errors import SurvformError, check_option
 from survform.core.linalg import row_variances
+from survform.core.saving import saved
 from survform.plots.panels import MOST_PANELS, draw_trend, label, mark_times, panels
 
 if TYPE_CHECKING:
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 GRID = 40
 
 
+@saved
 @dataclass(frozen=True)
 class Scaled:
     """Each event's scaled Schoenfeld residuals, which estimate beta(t) with the given `variance`."""
@@ -79,6 +81,7 @@ def stated(pvalue: float) -> str:
     return "No test" if np.isnan(pvalue) else f"P = {format_pvalue(pvalue)}".replace("= <", "< ")
 
 
+@saved
 @dataclass(frozen=True, repr=False, eq=False)
 class PHCheck(Displayed):
     """Tests of proportional hazards, from `check_ph`.

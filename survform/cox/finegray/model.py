@@ -10,6 +10,7 @@ import pandas as pd
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.errors import SurvformError, check_option, collected_warnings, warn
 from survform.core.newton import Evaluation
+from survform.core.saving import saved
 from survform.cox.finegray.results import FineGrayResults
 from survform.cox.finegray.subdistribution import COMPETING, FollowUp, extended
 from survform.cox.likelihood import PartialLikelihood
@@ -27,6 +28,7 @@ from survform.prediction.baseline import Baseline, membership
 Method = Literal["geskus", "fine-gray"]
 
 
+@saved
 class FineGray(LikelihoodModel):
     """Fine and Gray's model, from arrays. `finegray` makes it from a formula.
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from survform.core.display import Displayed, Section, normal_quantile
 from survform.core.errors import SurvformError, check_option
+from survform.core.saving import saved
 from survform.cox.absolute_risk import AbsoluteRiskResults
 from survform.cox.diagnostics.refusals import WithoutCoxChecks
 from survform.cox.residuals import residuals
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 Kind = Literal["score", "dfbeta", "dfbetas", "schoenfeld", "scaled-schoenfeld"]
 
 
+@saved
 class PredictedIncidence(Displayed):
     """The cumulative incidence of one cause, from `cuminc` of a Fine-Gray fit.
 
@@ -96,6 +98,7 @@ class PredictedIncidence(Displayed):
         ]
 
 
+@saved
 class FineGrayResults(WithoutCoxChecks, AbsoluteRiskResults):
     """A fitted Fine-Gray model.
 

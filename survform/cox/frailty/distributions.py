@@ -14,6 +14,7 @@ from scipy import special
 
 from survform.core.arrays import FloatArray, row_blocks
 from survform.core.errors import SurvformError, check_option, suggestion
+from survform.core.saving import saved
 from survform.formula.evaluation.design import Design
 from survform.formula.evaluation.evaluate import Evaluator
 from survform.formula.input.columns import Frame
@@ -105,6 +106,7 @@ def _stirling(x: FloatArray | float) -> tuple[FloatArray, FloatArray]:
     )
 
 
+@saved
 @dataclass(frozen=True)
 class FrailtyTerm:
     """The options of `frailty(id, dist="gamma", theta=None, sparse=None)`."""

@@ -11,6 +11,7 @@ from survform.core.arrays import FloatArray, IntArray
 from survform.core.errors import SurvformError, check_option
 from survform.core.linalg import inverse
 from survform.core.newton import Evaluation, Optimum
+from survform.core.saving import saved
 from survform.cox.frailty.distributions import FrailtyTerm, term_options
 from survform.cox.frailty.information import Clusters, Curvature
 from survform.cox.frailty.likelihood import FrailtyOptimum, Penalized
@@ -37,6 +38,7 @@ NOTE = (
 )
 
 
+@saved
 class SharedFrailty(LikelihoodModel):
     """Cox's model with a shared frailty, from arrays. `coxph` makes it from a formula.
 

@@ -12,6 +12,7 @@ from survform.core.arrays import FloatArray
 from survform.core.display import ChiSquareTest, chi2_pvalue, format_number, normal_quantile
 from survform.core.errors import SurvformError, check_option
 from survform.core.newton import Optimum
+from survform.core.saving import saved
 from survform.cox.absolute_risk import AbsoluteRiskResults
 from survform.cox.diagnostics.refusals import WithoutCoxChecks
 from survform.cox.frailty.likelihood import GREATEST_VARIANCE, FrailtyOptimum
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from survform.cox.frailty.model import SharedFrailty
 
 
+@saved
 @dataclass(frozen=True, repr=False)
 class BoundaryTest(ChiSquareTest):
     """The test that a variance is 0, which is the edge of its range (Self and Liang, 1987)."""
@@ -37,6 +39,7 @@ class BoundaryTest(ChiSquareTest):
         return 1.0 if self.statistic == 0 else float(chi2_pvalue(self.statistic, self.df)) / 2
 
 
+@saved
 class SharedFrailtyResults(WithoutCoxChecks, AbsoluteRiskResults):
     """A fitted frailty model. Its hazard ratios compare rows of the same cluster.
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.display import Displayed, Section, normal_quantile, tabulate_tests
 from survform.core.errors import SurvformError, check_size
+from survform.core.saving import saved
 from survform.curves.confidence_intervals import ConfType, probability_limits
 from survform.curves.counts import Counts
 from survform.curves.drawing import plot_incidence
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@saved
 class CumulativeIncidence(Displayed):
     """The probability of having failed from each cause by each time; `cuminc` makes it.
 

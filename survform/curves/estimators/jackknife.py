@@ -14,11 +14,13 @@ import numpy as np
 from scipy import sparse
 
 from survform.core.arrays import FloatArray, IntArray, sum_by
+from survform.core.saving import saved
 from survform.core.segments import Segments
 from survform.curves.counts import Counts, Places, Rows
 from survform.curves.runs import quotient
 
 
+@saved
 @dataclass(frozen=True)
 class Jackknife:
     """The rows behind some counts. `jumps`, everywhere, has the shape (cells, causes, integrals)."""

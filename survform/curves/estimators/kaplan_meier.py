@@ -7,6 +7,7 @@ import numpy as np
 
 from survform.core.arrays import FloatArray, IntArray, sum_by
 from survform.core.errors import SurvformError
+from survform.core.saving import saved
 from survform.curves.counts import Counts
 from survform.curves.estimators.jackknife import Jackknife
 from survform.curves.runs import quotient
@@ -15,6 +16,7 @@ from survform.curves.steps import Steps, take
 from survform.curves.uncertainty import CurveErrors
 
 
+@saved
 @dataclass(frozen=True)
 class Greenwood(CurveErrors):
     """Kaplan-Meier curves of independent subjects, which the counts alone determine."""
@@ -69,6 +71,7 @@ class Greenwood(CurveErrors):
         return replace(self, counts=replace(self.counts, exits=self.counts.exits[:, ::-1]))
 
 
+@saved
 @dataclass(frozen=True)
 class Robust(Greenwood):
     """The same curves with jackknife errors, for clusters and for sampling weights."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.errors import SurvformError, warn
+from survform.core.saving import saved
 from survform.curves.confidence_intervals import ConfType
 from survform.curves.estimators.turnbull import MOST_JUMPS, Turnbull, turnbull
 from survform.curves.groups import group_labels
@@ -17,6 +18,7 @@ from survform.formula.evaluation.response import Intervals
 from survform.formula.sample.sample import Sample
 
 
+@saved
 class Unrelated(CurveErrors):
     """Turnbull's curves, of which we know only that the groups are independent."""
 

@@ -17,6 +17,7 @@ from survform.core.display import (
     tabulate_tests,
 )
 from survform.core.errors import SurvformError, check_option, check_size
+from survform.core.saving import saved
 from survform.curves.groups import by_level, find_group, group_index, group_labels
 from survform.curves.logrank.risk_tables import Tables
 from survform.curves.logrank.scores import (
@@ -43,6 +44,7 @@ NAMES = {
 }
 
 
+@saved
 class SurvDiff(Displayed):
     """A comparison of survival between groups; `survdiff` makes it.
 

@@ -9,9 +9,11 @@ import numpy as np
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.errors import check_size
 from survform.core.risksets import EventTimes, RiskSets
+from survform.core.saving import saved
 from survform.curves.runs import Runs
 
 
+@saved
 @dataclass(frozen=True)
 class Tables:
     """`at_risk` and `deaths` have a row for each death time and a column for each group.

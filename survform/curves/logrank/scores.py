@@ -9,6 +9,7 @@ from scipy import sparse
 from survform.core.arrays import FloatArray, IntArray, sum_by, weighted_gram
 from survform.core.linalg import quadratic_form
 from survform.core.risksets import RiskSets
+from survform.core.saving import saved, saved_as
 from survform.curves.logrank.risk_tables import Tables
 from survform.curves.runs import quotient
 
@@ -16,6 +17,7 @@ Method = Literal["logrank", "gehan", "tarone-ware", "peto", "fleming-harrington"
 Variance = Literal["hypergeometric", "permutation", "robust"]
 
 
+@saved_as("RankSubjects")
 @dataclass(frozen=True)
 class Subjects:
     """The rows behind the tables, which only the robust variance needs."""
@@ -31,6 +33,7 @@ class Subjects:
         return replace(self, group=(self.group == groups[1]).astype(np.intp), weights=weights)
 
 
+@saved
 @dataclass(frozen=True)
 class RankTest:
     """One member of the family: how death times are weighted, and which variance is used."""

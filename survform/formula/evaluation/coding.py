@@ -14,6 +14,7 @@ from patsy.builtins import C, Treatment
 
 from survform.core.arrays import FloatArray, row_blocks
 from survform.core.errors import SurvformError, check_size, listed, suggestion
+from survform.core.saving import saved
 from survform.formula.syntax.expression import Expression
 from survform.formula.syntax.parse import Term, term_name
 
@@ -39,6 +40,7 @@ class Shape:
         return C([self.levels[0]], contrast, list(self.levels))
 
 
+@saved
 @dataclass(frozen=True)
 class DesignColumn:
     """A product: of each numeric factor one column, and of each categorical a value per level."""
@@ -48,6 +50,7 @@ class DesignColumn:
     parts: tuple[tuple[Expression, int | FloatArray], ...]
 
 
+@saved
 @dataclass(frozen=True)
 class Coding:
     """The columns of a design matrix, and the levels of its categorical factors."""

@@ -8,6 +8,7 @@ import pandas as pd
 
 from survform.core.equivalents import equivalent
 from survform.core.errors import SurvformError
+from survform.core.saving import saved
 from survform.formula.evaluation.coding import Coding
 from survform.formula.evaluation.evaluate import Memory
 from survform.formula.evaluation.surv import ResponseSpec
@@ -83,6 +84,7 @@ class Accepts:
                     raise SurvformError(f"{special}() is not supported by {where}.{spot}")
 
 
+@saved
 @dataclass(frozen=True)
 class Design:
     """A parsed formula with all that is needed to apply it to other rows.

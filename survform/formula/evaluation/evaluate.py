@@ -15,6 +15,7 @@ import pandas as pd
 
 from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError, suggestion
+from survform.core.saving import saved
 from survform.formula.evaluation import operators
 from survform.formula.evaluation.functions import (
     FALLBACKS,
@@ -37,6 +38,7 @@ ROW_WISE_METHODS = ("isin", "between", "clip", "fillna", "isna", "notna", "abs",
 key_of = lru_cache(maxsize=4096)(ast.unparse)
 
 
+@saved
 @dataclass(frozen=True)
 class ModuleName:
     """Stands for a module, which cannot be pickled."""
@@ -44,6 +46,7 @@ class ModuleName:
     name: str
 
 
+@saved
 @dataclass(frozen=True)
 class ContrastParts:
     """Stands for one of patsy's contrasts, which refuse to be pickled."""
@@ -68,6 +71,7 @@ def unpacked(value: Any) -> Any:
     return importlib.import_module(value.name) if isinstance(value, ModuleName) else value
 
 
+@saved
 @dataclass
 class Memory:
     """All that an expression needs besides its columns.

@@ -6,11 +6,13 @@ from typing import Any, Self
 import numpy as np
 
 from survform.core.arrays import BoolArray, FloatArray, IntArray
+from survform.core.saving import saved
 from survform.core.times import distinct, move_times
 
 TIME_FIELDS = ("entry", "exit", "left", "right", "start", "end")
 
 
+@saved
 @dataclass(frozen=True)
 class Response:
     """Arrays with one element a row."""
@@ -49,6 +51,7 @@ class Response:
         return replace(self, **{k: move_times(v, old, new) for k, v in self._times().items()})
 
 
+@saved
 @dataclass(frozen=True)
 class Times(Response):
     """Right-censored follow-up: at risk for entry < t <= exit.
@@ -87,6 +90,7 @@ class Times(Response):
         return np.array([part.sum() if weights is None else weights @ part for part in parts])
 
 
+@saved
 @dataclass(frozen=True)
 class Intervals(Response):
     """An event in (left, right], or at `left` if the two are equal.
@@ -103,6 +107,7 @@ class Intervals(Response):
         return np.isfinite(self.right).astype(float)
 
 
+@saved
 @dataclass(frozen=True)
 class Counts(Response):
     """The rows of a published life table. An open last interval ends at inf."""
@@ -118,6 +123,7 @@ class Counts(Response):
         return self.died
 
 
+@saved
 @dataclass(frozen=True)
 class Outcome(Response):
     """A plain numeric response, such as a count or a case indicator."""

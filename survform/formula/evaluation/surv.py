@@ -9,6 +9,7 @@ import pandas as pd
 
 from survform.core.arrays import BoolArray, FloatArray
 from survform.core.errors import KeywordError, SurvformError, check_option, listed, suggestion, warn
+from survform.core.saving import saved
 from survform.formula.evaluation.evaluate import Evaluator
 from survform.formula.evaluation.operators import indicator, is_in
 from survform.formula.evaluation.response import Counts, Intervals, Outcome, Response, Times
@@ -57,6 +58,7 @@ def in_units(column: Column, name: str, days: float | None, origin: Column = Non
     return column / np.timedelta64(1, "D") / days
 
 
+@saved
 @dataclass(frozen=True)
 class ResponseSpec:
     """The left-hand side: its kind, and the expression that plays each part."""

@@ -10,6 +10,7 @@ import pandas as pd
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.episodes import Clock
 from survform.core.errors import KeywordError, SurvformError
+from survform.core.saving import saved
 from survform.formula.evaluation.evaluate import Evaluator
 from survform.formula.evaluation.functions import band_labels, checked_breaks
 from survform.formula.evaluation.surv import in_units
@@ -19,6 +20,7 @@ from survform.formula.syntax.expression import Expression, called, describe
 EPOCH = np.datetime64("1970-01-01", "us")
 
 
+@saved
 @dataclass(frozen=True)
 class TimeTerm:
     """One call of after(), since() or tcut(), with its clock for each row."""

@@ -15,6 +15,7 @@ import pandas as pd
 
 from survform.core.arrays import BoolArray, FloatArray, IntArray, as_floats
 from survform.core.errors import SurvformError, listed, warn
+from survform.core.saving import saved
 from survform.core.times import whole_numbers
 from survform.formula.input.misread import ISO_DATE, is_near_number, means_missing, remedy
 from survform.formula.input.source import as_series
@@ -298,6 +299,7 @@ def take(column: Column, rows: Any) -> Column:
     return column[rows]
 
 
+@saved
 @dataclass
 class Frame:
     """Clean columns of one length. `text` names those that were text, not declared categories."""

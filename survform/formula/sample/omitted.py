@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass, field
 
+from survform.core.saving import saved
 
+
+@saved
 @dataclass(frozen=True)
 class Omitted:
     """What was left out: rows in all and for each reason, and follow-up outside the breaks."""

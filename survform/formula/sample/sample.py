@@ -12,6 +12,7 @@ import pandas as pd
 from survform.core.arrays import BoolArray, FloatArray, IntArray, row_blocks, sum_by
 from survform.core.errors import SurvformError
 from survform.core.risksets import EventTimes, RiskSets
+from survform.core.saving import saved
 from survform.formula.evaluation.coding import Coding
 from survform.formula.evaluation.design import MAIN, Design
 from survform.formula.evaluation.evaluate import Evaluator
@@ -27,6 +28,7 @@ from survform.formula.syntax.parse import arguments
 from survform.formula.syntax.vocabulary import CUTTING
 
 
+@saved
 @dataclass(frozen=True)
 class Sample:
     """Validated arrays with one element for each row of the analysis.

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 
 from survform.core.errors import SurvformError
+from survform.core.saving import saved
 from survform.formula.syntax.spelling import Speller, point_at, quote
 from survform.formula.syntax.vocabulary import CLOCKS, CONTINUOUS, SWITCHES
 
@@ -27,6 +28,7 @@ TRIMMING = {"NA", "nan", "NaN", "None", "cut", "mask", "where", "map", "replace"
 LENIENT = "?"  # marks, among the calls around a name, that a choice stands between
 
 
+@saved
 @dataclass(frozen=True)
 class Expression:
     """Python code, and the label that its results carry."""

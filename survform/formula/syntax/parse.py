@@ -13,6 +13,7 @@ from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
 
 from survform.core.errors import SurvformError
+from survform.core.saving import saved
 from survform.formula.syntax.expression import Expression, called
 from survform.formula.syntax.spelling import TOKEN, Speller, point_at, split_sides
 from survform.formula.syntax.vocabulary import JOINT, ONCE, RESPONSES, ROLES, SPECIALS
@@ -28,6 +29,7 @@ def term_name(term: Term) -> str:
     return ":".join(factor.label for factor in term)
 
 
+@saved
 @dataclass(frozen=True)
 class Side:
     """A right-hand side. `terms` are in R's order; `specials` are those with a role instead.

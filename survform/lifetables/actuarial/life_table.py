@@ -8,6 +8,7 @@ import pandas as pd
 
 from survform.core.display import Displayed, Section, normal_quantile
 from survform.core.errors import SurvformError, check_option, strict_keywords, warn
+from survform.core.saving import saved
 from survform.curves.confidence_intervals import CONF_TYPES, ConfType
 from survform.curves.groups import legend_labels
 from survform.curves.reading import time_label
@@ -28,6 +29,7 @@ Kind = Literal["survival", "hazard", "density"]
 MOST_WITH_LIMITS = 4
 
 
+@saved
 class LifeTable(Displayed):
     """An actuarial life table, from `lifetable`.
 

@@ -12,6 +12,7 @@ from scipy import sparse
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.errors import SurvformError, check_option, listed, warn
 from survform.core.newton import Evaluation, Optimum
+from survform.core.saving import saved
 from survform.formula.arrays import as_sample, named_columns
 from survform.formula.evaluation.design import Accepts, Design
 from survform.formula.input.source import Source
@@ -43,6 +44,7 @@ class Whitened(NamedTuple):
     information: FloatArray
 
 
+@saved
 class GSK(LikelihoodModel):
     """A linear model for functions with a known covariance, fitted by weighted least squares.
 

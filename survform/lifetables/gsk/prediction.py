@@ -9,6 +9,7 @@ import pandas as pd
 from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError, check_option, listed, warn
 from survform.core.linalg import inverse, row_variances
+from survform.core.saving import saved
 from survform.formula.input.source import Source
 from survform.inference.prediction import Prediction, checked_times, linear_part, new_rows
 from survform.lifetables.gsk.cell_design import TIME, response_uses_time, uses_time
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from survform.lifetables.gsk.results import GSKResults
 
 
+@saved
 @dataclass(frozen=True, repr=False, kw_only=True)
 class SurvivalPrediction(Prediction):
     """Survival, whose limits are those of the linear predictor carried back from its scale."""

@@ -9,12 +9,14 @@ from scipy import sparse
 
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.errors import SurvformError, listed
+from survform.core.saving import saved
 from survform.lifetables.gsk.scales import SCALES
 
 # Below these counts the normal approximation is doubtful.
 FEW_SUBJECTS, FEW_OUTCOMES = 25, 5
 
 
+@saved
 class Responses:
     """Ready-made functions. Subclasses compute them from counts, and so know more of them.
 

@@ -10,6 +10,7 @@ from survform.core.arrays import FloatArray
 from survform.core.display import ChiSquareTest, tabulate_tests
 from survform.core.errors import SurvformError, check_option
 from survform.core.newton import Optimum
+from survform.core.saving import saved
 from survform.curves.groups import group_labels, legend_labels
 from survform.inference.contrasts import at_times
 from survform.inference.prediction import Prediction
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from survform.lifetables.gsk.model import GSK
 
 
+@saved
 class GSKResults(Results):
     """A fitted GSK model. The likelihood-ratio, score and Wald tests all give the same number.
 

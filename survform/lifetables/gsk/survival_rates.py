@@ -10,6 +10,7 @@ import pandas as pd
 
 from survform.core.arrays import BoolArray, FloatArray, IntArray, sum_by
 from survform.core.errors import SurvformError, check_option, check_size, listed
+from survform.core.saving import saved
 from survform.core.times import distinct, snap
 from survform.formula.input.groups import with_levels
 from survform.lifetables.gsk.covariance import block_diagonal
@@ -27,6 +28,7 @@ LOG_BIAS = (
 MERGE = "Merge groups (a number makes a group of each value unless it is cut)"
 
 
+@saved
 @dataclass(frozen=True)
 class Settings:
     """Which functions of the life tables are modelled. `single`: `at` was not a list."""
@@ -71,6 +73,7 @@ def log_survival(cells: FloatArray, variance: str) -> FloatArray:
     return np.column_stack([log_p, greenwood if variance == "greenwood" else multinomial])
 
 
+@saved
 class SurvivalRates(Responses):
     """Survival of each group at each time, the times varying fastest.
 

@@ -10,12 +10,14 @@ from scipy import sparse
 
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.errors import SurvformError, check_option, check_size, listed
+from survform.core.saving import saved
 from survform.lifetables.gsk.covariance import block_diagonal
 from survform.lifetables.gsk.responses import FEW_SUBJECTS, Responses
 
 Step: TypeAlias = str | sparse.csr_array
 
 
+@saved
 class TableFunctions(Responses):
     """Functions of independent multinomial rows, with their covariance by the delta method."""
 

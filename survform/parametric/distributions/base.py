@@ -9,6 +9,7 @@ import numpy as np
 from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError
 from survform.core.jets import Number
+from survform.core.saving import saved
 from survform.parametric.distributions.special_functions import log_one_minus_exp
 
 Metric: TypeAlias = Literal["aft", "ph"]
@@ -138,6 +139,7 @@ class Distribution:
             )
 
 
+@saved
 class Cured(Distribution):
     """A mixture: a share never has the event, and the others follow `base`.
 

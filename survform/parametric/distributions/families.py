@@ -8,6 +8,7 @@ from scipy import special
 
 from survform.core.arrays import FloatArray
 from survform.core.jets import Number
+from survform.core.saving import saved
 from survform.parametric.distributions.base import Distribution, Metric, Natural
 from survform.parametric.distributions.special_functions import (
     LOG_ROOT_TWO_PI,
@@ -20,6 +21,7 @@ from survform.parametric.distributions.special_functions import (
 WEIBULL_MEDIAN, WEIBULL_SPREAD = -0.3665, 1.5725
 
 
+@saved
 class Exponential(Distribution):
     """A constant hazard."""
 
@@ -80,6 +82,7 @@ class LocationScale(Distribution):
         }
 
 
+@saved
 class Weibull(LocationScale):
     """W has the extreme-value distribution: S = exp(-(lambda t)^gamma)."""
 
@@ -98,6 +101,7 @@ class Weibull(LocationScale):
         return isinstance(other, Exponential | Weibull | ProportionalWeibull)
 
 
+@saved
 class ProportionalWeibull(Distribution):
     """The Weibull distribution as H = exp(linear) t^shape."""
 
@@ -128,6 +132,7 @@ class ProportionalWeibull(Distribution):
         return Weibull()._contains(other)
 
 
+@saved
 class Lognormal(LocationScale):
     """W is standard normal."""
 
@@ -146,6 +151,7 @@ class Lognormal(LocationScale):
         return predictors[0] + np.exp(2 * predictors[1]) / 2
 
 
+@saved
 class Loglogistic(LocationScale):
     """W is standard logistic: S = 1 / (1 + (lambda t)^gamma)."""
 
@@ -165,6 +171,7 @@ class Loglogistic(LocationScale):
         return np.where(angle < np.pi, predictors[0] + np.log(angle / np.sin(angle)), np.inf)
 
 
+@saved
 class GeneralizedGamma(LocationScale):
     """Prentice's form: Weibull at shape 1, lognormal at 0, and gamma where shape equals scale."""
 
@@ -203,6 +210,7 @@ class GeneralizedGamma(LocationScale):
         return Weibull()._contains(other) or isinstance(other, Lognormal | Gamma | GeneralizedGamma)
 
 
+@saved
 class Gamma(Distribution):
     """T = exp(linear) G, where G has the gamma distribution with rate 1."""
 
@@ -241,6 +249,7 @@ class Gamma(Distribution):
         return isinstance(other, Exponential | Gamma)
 
 
+@saved
 class Gompertz(Distribution):
     """h = exp(linear + shape * t). With a negative shape, some never have the event."""
 

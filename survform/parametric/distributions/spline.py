@@ -8,11 +8,13 @@ import numpy as np
 from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError
 from survform.core.jets import Number
+from survform.core.saving import saved
 from survform.formula.evaluation.functions import MAX_DF
 from survform.parametric.distributions.base import Distribution
 from survform.parametric.distributions.families import Weibull
 
 
+@saved
 class Spline(Distribution):
     """log H = linear + gamma1 log t + gamma2 v1(log t) + ..., straight beyond the outer knots."""
 

@@ -10,6 +10,7 @@ import pandas as pd
 from survform.core.arrays import BoolArray, FloatArray, IntArray, sum_by
 from survform.core.errors import SurvformError, check_option, check_size, listed
 from survform.core.newton import Evaluation
+from survform.core.saving import saved
 from survform.curves.groups import group_labels
 from survform.formula.arrays import as_sample
 from survform.formula.evaluation.coding import MAX_LEVELS
@@ -36,6 +37,7 @@ LinkName = Literal["logit", "cloglog"]
 Withdrawals = Literal["half", "full", "none"]
 
 
+@saved
 class DiscreteHazard(CellModel):
     """A discrete-time hazard model, from arrays. `discrete_hazard` makes it from a formula.
 

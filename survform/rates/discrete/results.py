@@ -12,6 +12,7 @@ from survform.core.display import ChiSquareTest
 from survform.core.errors import SurvformError, check_option
 from survform.core.linalg import row_variances
 from survform.core.newton import Optimum
+from survform.core.saving import saved
 from survform.curves.runs import Runs
 from survform.formula.input.groups import with_levels
 from survform.inference.prediction import Prediction
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 Residual = Literal["martingale", "score", "dfbeta", "dfbetas"]
 
 
+@saved
 class DiscreteHazardResults(CellResults):
     """A fitted discrete-time model. `predict` also gives the "hazard" of each interval.
 

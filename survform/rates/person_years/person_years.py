@@ -8,6 +8,7 @@ import pandas as pd
 from survform.core.arrays import FloatArray
 from survform.core.display import Section, chi2_pvalue, normal_quantile
 from survform.core.errors import SurvformError, listed, strict_keywords, warn
+from survform.core.saving import saved
 from survform.curves.groups import by_level, find_group, group_labels
 from survform.curves.runs import quotient
 from survform.formula.evaluation.design import Accepts
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 PYEARS = Accepts("pyears", specials=SPECIALS, dask="rows")
 
 
+@saved
 class PersonYears(EventTable):
     """A table of events, person-time and rates; `pyears` makes it.
 

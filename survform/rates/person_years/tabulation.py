@@ -17,6 +17,7 @@ from survform.core.arrays import FloatArray, IntArray, sum_by
 from survform.core.episodes import split_in_blocks
 from survform.core.errors import check_size, warn
 from survform.core.partitions import add
+from survform.core.saving import saved
 from survform.curves.reading import time_label
 from survform.formula.evaluation.response import Times
 from survform.formula.evaluation.surv import DAYS
@@ -34,6 +35,7 @@ from survform.rates.population.rate_table import RateTable
 SPECIALS = ("strata", "after", "tcut")
 
 
+@saved
 class Totals(NamedTuple):
     """Weighted sums for each group, and then one for all that lies outside the breaks."""
 
@@ -45,6 +47,7 @@ class Totals(NamedTuple):
     overrun: FloatArray
 
 
+@saved
 @dataclass(frozen=True)
 class Tabulation:
     """The groups with their sums, and what a result says of where they came from."""

@@ -12,6 +12,7 @@ from survform.core.arrays import FloatArray, sum_by, weighted_gram
 from survform.core.errors import SurvformError
 from survform.core.newton import Evaluation, total
 from survform.core.partitions import add
+from survform.core.saving import saved_as
 from survform.formula.evaluation.response import Outcome
 from survform.formula.evaluation.surv import refuse_rows
 from survform.formula.input.columns import MAX_CODES, is_factor
@@ -33,6 +34,7 @@ class Cells(NamedTuple):
     constant: float
 
 
+@saved_as("PoissonTotals")
 class Totals(NamedTuple):
     """What a first look at the rows finds."""
 
@@ -43,6 +45,7 @@ class Totals(NamedTuple):
     overrun: FloatArray
 
 
+@saved_as("PoissonLikelihood")
 @dataclass(frozen=True)
 class Likelihood:
     """How the rows of a sample, or of one partition, enter the likelihood."""

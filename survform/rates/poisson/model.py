@@ -11,6 +11,7 @@ from survform.core.display import format_number
 from survform.core.errors import SurvformError, warn
 from survform.core.linalg import inverse
 from survform.core.newton import Evaluation
+from survform.core.saving import saved
 from survform.formula.arrays import as_sample
 from survform.formula.evaluation.design import Accepts
 from survform.formula.prepare import prepare
@@ -31,6 +32,7 @@ from survform.rates.population.expected_hazard import mapped_columns, report_ove
 from survform.rates.population.rate_table import RateTable
 
 
+@saved
 class PoissonRates(CellModel):
     """Poisson regression for rates, from arrays. `poisson` makes it from a formula.
 

@@ -12,6 +12,7 @@ from survform.core.display import ChiSquareTest, normal_quantile
 from survform.core.errors import SurvformError, called_function, check_option, check_size
 from survform.core.linalg import row_variances
 from survform.core.newton import Optimum
+from survform.core.saving import saved
 from survform.formula.evaluation.coding import Coding
 from survform.formula.input.columns import as_factor
 from survform.formula.input.groups import with_levels
@@ -42,6 +43,7 @@ class PiecewiseHazard(SmoothHazard):
         return episodes.take(_in_fitted_bands(episodes.sample))
 
 
+@saved
 class PoissonRatesResults(CellResults):
     """A fitted Poisson model. `predict` also gives the "rate".
 

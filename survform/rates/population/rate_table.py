@@ -10,6 +10,7 @@ import pandas as pd
 from survform.core.arrays import FloatArray
 from survform.core.display import Displayed, Section
 from survform.core.errors import SurvformError, check_size, listed
+from survform.core.saving import saved
 from survform.formula.evaluation.surv import refuse_rows
 from survform.formula.input.columns import (
     Column,
@@ -28,6 +29,7 @@ from survform.rates.covariate_patterns import find_patterns
 FROM_PROBABILITIES = "-log(1 - "
 
 
+@saved
 class RateTable(Displayed):
     """The rates of a reference population, for `smr`, `survexp` and `poisson`.
 

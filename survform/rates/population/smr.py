@@ -8,6 +8,7 @@ import pandas as pd
 
 from survform.core.display import Section, chi2_pvalue, tabulate_tests
 from survform.core.errors import SurvformError, called_function, listed, strict_keywords, warn
+from survform.core.saving import saved
 from survform.curves.groups import by_level, find_group, group_labels
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.groups import with_levels
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 MORTALITY = Accepts("smr", specials=SPECIALS, dask="rows")
 
 
+@saved
 class SMR(EventTable):
     """Standardized mortality ratios; `smr` makes them.
 

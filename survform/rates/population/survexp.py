@@ -10,6 +10,7 @@ import pandas as pd
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.display import Displayed, Section
 from survform.core.errors import check_option, collected_warnings, strict_keywords, warn
+from survform.core.saving import saved
 from survform.curves.confidence_intervals import ConfType
 from survform.curves.estimators.survfit import survfit
 from survform.curves.reading import SPECIALS, curve_groups, reaching
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 SURVEXP = Accepts("survexp", specials=SPECIALS)
 
 
+@saved
 @dataclass(frozen=True)
 class Expected(CurveErrors):
     """Ederer's second method: the hazard is the mean population rate of those still at risk.
@@ -88,6 +90,7 @@ class Expected(CurveErrors):
         return 0.0
 
 
+@saved
 @dataclass(frozen=True)
 class Relative(CurveErrors):
     """Observed over expected survival, whose errors are those of the observed."""
@@ -106,6 +109,7 @@ class Relative(CurveErrors):
         return self.errors.covariance(first, second, times) * np.exp(both)
 
 
+@saved
 class SurvExp(Displayed):
     """Observed, expected and relative survival; `survexp` makes them.
 

@@ -11,6 +11,7 @@ from survform.core.arrays import BoolArray, FloatArray
 from survform.core.errors import SurvformError, check_option, warn
 from survform.core.linalg import inverse
 from survform.core.newton import Evaluation, maximize, newton_step
+from survform.core.saving import saved
 from survform.cox.setup import estimable
 from survform.formula.arrays import as_sample, named_columns
 from survform.formula.evaluation.design import Accepts
@@ -36,6 +37,7 @@ R_NAMES = {"I.Borgan": "borgan-i", "II.Borgan": "borgan-ii"}
 MAX_CROWDING = 0.05  # the bias is of about this relative size
 
 
+@saved
 class CaseCohort(LikelihoodModel):
     """Cox regression in a case-cohort study, from arrays. `cch` makes it from a formula.
 

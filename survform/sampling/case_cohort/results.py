@@ -9,6 +9,7 @@ import pandas as pd
 from survform.core.arrays import FloatArray, sum_by
 from survform.core.errors import check_option
 from survform.core.linalg import inverse
+from survform.core.saving import saved
 from survform.cox.absolute_risk import AbsoluteRiskResults
 from survform.cox.diagnostics.refusals import WithoutCoxChecks
 from survform.cox.diagnostics.residual_process import schoenfeld
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 Kind = Literal["martingale", "score", "schoenfeld", "dfbeta", "dfbetas"]
 
 
+@saved
 class CaseCohortResults(WithoutCoxChecks, AbsoluteRiskResults):
     """A fitted case-cohort model: Wald tests, and absolute risks that allow for the sampling.
 

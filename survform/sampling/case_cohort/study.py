@@ -13,6 +13,7 @@ import pandas as pd
 
 from survform.core.arrays import BoolArray, FloatArray, IntArray, sum_by
 from survform.core.errors import SurvformError, collected_warnings, listed
+from survform.core.saving import saved
 from survform.formula.evaluation.design import Accepts
 from survform.formula.evaluation.surv import refuse_rows
 from survform.formula.input.columns import is_missing, numbers
@@ -25,6 +26,7 @@ from survform.formula.syntax.spelling import quote
 from survform.sampling.cohort import by_stratum, flag, is_count, people, per_person
 
 
+@saved
 @dataclass(frozen=True)
 class Study:
     """The numbers of people in each sampling stratum. It holds no rows.

@@ -9,6 +9,7 @@ import numpy as np
 from survform.core.arrays import FloatArray, IntArray, sum_by
 from survform.core.errors import SurvformError, check_option, warn
 from survform.core.risksets import EventTimes, RiskSets
+from survform.core.saving import saved
 from survform.cox.likelihood import PartialLikelihood
 from survform.cox.model import CoxPH
 from survform.cox.setup import partial_likelihood
@@ -32,6 +33,7 @@ from survform.sampling.nested.sampled_sets import POOL, check_risk_columns, risk
 Ties = Literal["discrete", "efron", "breslow"]
 
 
+@saved
 class ConditionalLogit(CoxPH):
     """Conditional logistic regression, from arrays. `clogit` makes it from a formula.
 

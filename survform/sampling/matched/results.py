@@ -9,6 +9,7 @@ import pandas as pd
 from survform.core.arrays import FloatArray, sum_by
 from survform.core.errors import SurvformError, check_option, warn
 from survform.core.linalg import inverse, row_variances
+from survform.core.saving import saved
 from survform.cox.absolute_risk import AbsoluteRiskResults
 from survform.cox.ties.discrete import DiscreteTies
 from survform.cox.ties.rules import Product
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 Kind = Literal["martingale", "score", "dfbeta", "dfbetas"]
 
 
+@saved
 class ConditionalLogitResults(AbsoluteRiskResults):
     """A fitted conditional logistic model. With `at_risk=` it predicts as a Cox fit does.
 
@@ -202,5 +204,6 @@ class ConditionalLogitResults(AbsoluteRiskResults):
         _ = self._set_counts
 
 
+@saved
 class FirthConditionalLogitResults(FirthResults, ConditionalLogitResults):
     """A conditional logistic model fitted with Firth's penalty."""
