@@ -49,6 +49,21 @@ def test_a_package_imports_only_earlier_ones(package):
     assert package == "formula" or "patsy" not in {parts[0] for parts in found}
 
 
+def test_every_folder_is_a_package_of_few_modules():
+    for folder in {path.parent for path in SOURCE.rglob("*.py")}:
+        assert (folder / "__init__.py").exists(), folder
+        assert len(list(folder.glob("*.py"))) <= 18, f"{folder} needs subpackages"
+
+
+def test_no_module_is_imported_by_a_name_that_it_has_lost():
+    root = SOURCE.parent
+    for path in {*SOURCE.rglob("*.py"), *Path(__file__).parent.rglob("test_*.py")}:
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("survform."):
+                place = root.joinpath(*node.module.split("."))
+                assert place.with_suffix(".py").exists() or (place / "__init__.py").exists(), path
+
+
 def test_importing_loads_no_extra():
     code = "import sys, survform; print(*{'matplotlib', 'tqdm', 'dask', 'statsmodels.api'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], cwd=SOURCE.parent).strip() == b""
