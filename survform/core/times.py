@@ -78,3 +78,11 @@ def snap(values: FloatArray, times: FloatArray, tolerance: float) -> FloatArray:
     below = times[np.maximum(count_up_to(times, values + tolerance) - 1, 0)]
     with np.errstate(invalid="ignore"):
         return np.where(np.abs(values - below) <= tolerance, below, values)
+
+
+def count_passed(owner: IntArray, marks: FloatArray, size: int, times: FloatArray) -> IntArray:
+    """How many of each owner's marks are at or before each time, of shape (size, times)."""
+    order, width = np.argsort(times, kind="stable"), len(times) + 1
+    place = owner * width + np.searchsorted(times[order], marks)
+    counts = np.bincount(place, minlength=size * width).reshape(size, width)
+    return counts.cumsum(axis=1)[:, np.argsort(order, kind="stable")]

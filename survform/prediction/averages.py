@@ -31,7 +31,7 @@ Blocks = Iterable[tuple[Subjects, FloatArray]]  # some subjects, and their share
 
 # Subjects x times, up to which a mean of steps is taken at every event time; past that, between
 # times that are spread evenly over the events, it is interpolated. Its standard error costs more.
-EFFORT, ERROR_EFFORT, MOST_CELLS, FEWEST_TIMES = 1e8, 4e7, 2**21, 48
+EFFORT, ERROR_EFFORT, MOST_CELLS, FEWEST_TIMES, MOST_TIMES = 1e8, 4e7, 2**21, 48, 20_000
 NODES, TOLERANCE = 18, 1e-10
 PANEL_EFFORT = 2e6  # subjects x panels, beyond which a panel may hold a few subjects' changes
 # The first panels' edges, in log time from the end of follow-up.
@@ -233,7 +233,7 @@ def _clock(hazard: Hazard, paths: Paths, shares: FloatArray, times: FloatArray) 
 
 def _spread(size: int, count: float) -> IntArray:
     """About `count` positions, the first and the last among them; closer together early on."""
-    if size <= (count := max(count, FEWEST_TIMES)):
+    if size <= (count := np.clip(count, FEWEST_TIMES, MOST_TIMES)):
         return np.arange(size)
     return np.unique(np.rint(np.linspace(0, 1, int(count)) ** 1.3 * (size - 1))).astype(np.intp)
 

@@ -6,10 +6,11 @@ from functools import cached_property, reduce
 import numpy as np
 import pandas as pd
 
-from survform.core.arrays import FloatArray, IntArray, sum_by
+from survform.core.arrays import FloatArray, IntArray, expand, sum_by
 from survform.core.linalg import row_variances
 from survform.core.risksets import EventTimes
 from survform.core.saving import saved
+from survform.core.times import count_passed
 from survform.curves.runs import quotient
 from survform.formula.input.groups import with_levels
 from survform.formula.sample.sample import Sample
@@ -114,14 +115,17 @@ class Baseline:
 
     def reached(self, times: FloatArray, stratum: IntArray) -> IntArray:
         """For pairs of a time and a stratum, the number of the stratum's first later event time."""
-        size = self.times.n_strata
-        if size == 1:
-            return self.times.after(times.ravel(), None).reshape(times.shape)
-        if len(times) == 1 and size < len(stratum):  # search once for each stratum
-            table = self.reached(times, np.arange(size)[:, None])
-            return table[stratum, np.arange(times.shape[1])]
-        times, stratum = np.broadcast_arrays(times, stratum)
-        return self.times.after(times.ravel(), stratum.ravel()).reshape(times.shape)
+        events = self.times
+        if events.n_strata == 1:
+            return events.after(times.ravel(), None).reshape(times.shape)
+        if len(times) > 1:
+            times, stratum = np.broadcast_arrays(times, stratum)
+            return events.after(times.ravel(), stratum.ravel()).reshape(times.shape)
+        used, row = np.unique(stratum, return_inverse=True)
+        first, stop = events.segments.bounds[used], events.segments.bounds[used + 1]
+        owner, step = expand(stop - first)
+        table = count_passed(owner, events.time[first[owner] + step], len(used), times[0])
+        return (table + first[:, None])[row.reshape(stratum.shape), np.arange(times.shape[1])]
 
     def _running(self, steps: FloatArray) -> FloatArray:
         times = self.times

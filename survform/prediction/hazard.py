@@ -17,6 +17,7 @@ from scipy import sparse
 from survform.core.arrays import BoolArray, FloatArray, IntArray
 from survform.core.errors import SurvformError, warn
 from survform.core.linalg import row_variances
+from survform.core.times import count_passed
 from survform.curves.runs import Runs
 from survform.formula.evaluation.design import Design
 from survform.formula.input.source import Source
@@ -129,13 +130,8 @@ class Subjects(ABC):
         if (stop - first <= 1).all():
             passed: Any = 1
         elif len(times) == 1 < len(who) and (np.diff(who) == 1).all():
-            # All share the times, so count the pieces that have opened, in place of searching.
-            order, own = np.argsort(times[0]), slice(first[0, 0], stop[-1, 0])
-            width = len(order) + 1
-            place = (self.subject[own] - who[0]) * width
-            place += np.searchsorted(times[0, order], opens[own])
-            opened = np.bincount(place, minlength=len(who) * width).reshape(-1, width)
-            passed = opened.cumsum(axis=1)[:, np.argsort(order)]
+            own = slice(first[0, 0], stop[-1, 0])  # all share the times, so nothing is searched
+            passed = count_passed(self.subject[own] - who[0], opens[own], len(who), times[0])
         else:
             who, times = np.broadcast_arrays(who[:, None], np.nextafter(times, np.inf))
             passed = self.runs.search(opens, who, times) - first
