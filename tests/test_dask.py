@@ -90,7 +90,7 @@ def model_tables(fit):
         fit.summary_frame(),
         fit.global_tests(),
         counts,
-        fit.get_prediction(DATA[:5], times=1 if fit.model._design.timed else None).summary_frame(),
+        fit.get_prediction(DATA[:5], times=1 if fit.model.design.timed else None).summary_frame(),
     ]
 
 
@@ -185,7 +185,7 @@ def test_the_local_scheduler_equals_pandas(name, formula, options):
 def test_killing_a_worker_during_the_fit_changes_nothing(cluster):
     formula = "Surv(entry, time, event) ~ x1 + region + strata(site)"
     model = sf.coxph(formula, partitioned().persist())
-    evaluate, killed = model._evaluate, []
+    evaluate, killed = model.evaluate, []
 
     def evaluate_and_kill(z):
         if not killed:
@@ -194,7 +194,7 @@ def test_killing_a_worker_during_the_fit_changes_nothing(cluster):
             threading.Timer(0.02, psutil.Process(pid).kill).start()
         return evaluate(z)
 
-    model._evaluate = evaluate_and_kill
+    model.evaluate = evaluate_and_kill
     fit = model.fit()
 
     assert killed[0] not in cluster.run(os.getpid)

@@ -23,7 +23,7 @@ Method = Literal["breslow", "kalbfleisch-prentice"]
 class AbsoluteRiskResults(PredictingResults):
     """The results of a model whose hazard is a baseline of steps times exp(x'b).
 
-    All that is used is `_baseline`, which by default is the model's `_baseline(z)`, its
+    All that is used is `_baseline`, which by default is the model's `baseline(z)`, its
     `_dependence`, the coefficients of the design's columns with their covariance, and the design.
     """
 
@@ -31,8 +31,8 @@ class AbsoluteRiskResults(PredictingResults):
 
     @cached_property
     def _baseline(self) -> Baseline:
-        baseline: Baseline = self.model._baseline(self._z)
-        return baseline.followed(self.model._sample) if baseline.end is None else baseline
+        baseline: Baseline = self.model.baseline(self.record.z)
+        return baseline.followed(self.model.sample) if baseline.end is None else baseline
 
     @cached_property
     def _product_limit(self) -> Baseline:
@@ -43,41 +43,41 @@ class AbsoluteRiskResults(PredictingResults):
     @property
     def _risk_design(self) -> Design:
         """The design that new rows are read with; its strata are those of the baseline."""
-        return self.model._design
+        return self.model.design
 
     def _joint_influence(self, groups: IntArray) -> Influence:
         """Each row's influence on the coefficients, and then on each group of steps."""
-        model, bread = self.model, inverse(self._information)
-        scores, steps = model._scores(self._z), model._hazard_influence(self._z, groups)
+        model, bread = self.model, inverse(self.record.information)
+        scores, steps = model.scores(self.record.z), model.hazard_influence(self.record.z, groups)
         return lambda sample: np.hstack([scores(sample) @ bread, steps(sample)])
 
     def _influence(self) -> FloatArray:
         assert self._dependence is not None
-        return self._joint_influence(self._dependence.groups)(self.model._sample)
+        return self._joint_influence(self._dependence.groups)(self.model.sample)
 
     @cached_property
     def _dependence(self) -> Dependence | None:
         """None if the steps are independent, as they are under the model."""
         if not self.model.robust:
             return None
-        sample, baseline, variance = self.model._sample, self._baseline, self.model._variance()
+        sample, baseline, variance = self.model.sample, self._baseline, self.model.variance()
         groups, own = baseline.grouped(sample.nobs), baseline.variance
         if variance.counts is None:  # an event of sampling weight w adds w^2 to its step's, not w
             own = own * np.divide(*sample.sum(_event_weights, baseline.times))
-        width = len(self._z) + groups[-1] + 1
+        width = len(self.record.z) + groups[-1] + 1
         cov = variance.over(sample, self._joint_influence(groups), width)
         return Dependence.of_totals(own, groups, cov)
 
     def _hazard(self, errors: bool = True, method: str | None = None) -> BaselineHazard:
         check_option("method", method or "breslow", get_args(Method))
         baseline = self._product_limit if method == "kalbfleisch-prentice" else self._baseline
-        cov = self._cov
+        cov = self.record.cov
         if errors and self._caveat and self.model.robust:
             warn(self._caveat)
         if errors and (dependence := self._dependence) is not None:
             baseline, cov = baseline.with_dependence(dependence, self._baseline), dependence.cov
         span = baseline.start, float(baseline.ends.max()), float(baseline.ends.max())
-        return BaselineHazard(self._risk_design, cov, *span, baseline, self._params)
+        return BaselineHazard(self._risk_design, cov, *span, baseline, self.record.params)
 
     def _curve_text(self) -> dict[str, Any]:
         robust = self.model.robust and self._dependence is not None

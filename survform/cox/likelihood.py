@@ -94,11 +94,11 @@ class Steps:
         self.efron_correction = np.zeros(len(sums.s0))
         s0, events = sums.s0[ties.at], sums.events[ties.at]
         self._tied_mean = sums.tied1 / s0[:, None]
-        self._fu = self._fuu = self._ffuu = events
+        self._fu = self.fuu = self.ffuu = events
         if len(ties.at):
             moments = events * ties.moments(sums.tied0 / s0)
             self.log_denominator -= float(moments[0].sum())
-            self._u[ties.at], self._uu[ties.at], self._fu, self._fuu, self._ffuu = moments[1:]
+            self._u[ties.at], self._uu[ties.at], self._fu, self.fuu, self.ffuu = moments[1:]
             self.efron_correction[ties.at] = self._fu / s0
         self.hazard = self._u / sums.s0
 
@@ -127,14 +127,14 @@ class Steps:
     @property
     def hazard_mean(self) -> FloatArray:
         """The hazard step times the mean of X: minus the step's derivative in beta."""
-        return self._less_tied(self._uu, self._fuu, self.s0)
+        return self._less_tied(self._uu, self.fuu, self.s0)
 
     @property
     def efron_correction_mean(self) -> FloatArray:
         """The same for Efron's correction."""
         fuu = np.zeros(len(self.s0))
-        fuu[self.tied] = self._fuu
-        return self._less_tied(fuu, self._ffuu, self.s0)
+        fuu[self.tied] = self.fuu
+        return self._less_tied(fuu, self.ffuu, self.s0)
 
     @property
     def hazard_variance(self) -> FloatArray:
@@ -145,7 +145,7 @@ class Steps:
     def relief_variance(self) -> FloatArray:
         """The part of `hazard_variance` that a row with its event there has no share in."""
         spared = np.zeros(len(self.s0))
-        spared[self.tied] = self._fuu / self.s0[self.tied] ** 2
+        spared[self.tied] = self.fuu / self.s0[self.tied] ** 2
         return spared
 
     def baseline(self, times: EventTimes, means: FloatArray, shift: FloatArray) -> Baseline:
@@ -157,8 +157,8 @@ class Steps:
         outer = weighted_gram(self.mean, self._uu if factor is None else self._uu * factor)
         if len(self.tied):
             scale = 1.0 if factor is None else factor[self.tied]
-            cross = (self.mean[self.tied].T * (self._fuu * scale)) @ self._tied_mean
-            outer += weighted_gram(self._tied_mean, self._ffuu * scale) - cross - cross.T
+            cross = (self.mean[self.tied].T * (self.fuu * scale)) @ self._tied_mean
+            outer += weighted_gram(self._tied_mean, self.ffuu * scale) - cross - cross.T
         return outer
 
 
@@ -251,7 +251,7 @@ class PartialLikelihood:
         risk = np.exp(eta)
         return RiskSetSums(self, eta, risk, Steps(self.time_sums(risk), self.ties), shift)
 
-    def _only(self, chosen: BoolArray) -> tuple["PartialLikelihood", IntArray]:
+    def at_times(self, chosen: BoolArray) -> tuple["PartialLikelihood", IntArray]:
         """The factors of the likelihood at some event times, and the rows that they involve."""
         sets, rows = self.sets.only(chosen)
         return self.take(rows, sets), rows
@@ -262,18 +262,18 @@ class PartialLikelihood:
         x = self.x[rows] if isinstance(rows, slice) else self.x.take(rows, axis=0)
         return PartialLikelihood(x, sets, *columns, self.efron)  # type: ignore[call-arg,arg-type]
 
-    def _bands(self, beta: FloatArray) -> Iterator[tuple["RiskSetSums", IntArray]]:
+    def bands(self, beta: FloatArray) -> Iterator[tuple["RiskSetSums", IntArray]]:
         """For risk scores too far apart for one scale: groups of event times that can share one."""
-        rest, rows = self._only(np.ones(len(self.sets.times), dtype=bool))
+        rest, rows = self.at_times(np.ones(len(self.sets.times), dtype=bool))
         for _ in range(MAX_BANDS):
             near = rest._in_range(rest._scaled(beta)[0] - 1)
             if not near.any():
                 break
-            band, inside = rest._only(near)
+            band, inside = rest.at_times(near)
             yield band.at(beta), rows[inside]
             if near.all():
                 return
-            rest, inside = rest._only(~near)
+            rest, inside = rest.at_times(~near)
             rows = rows[inside]
         raise OutOfRange("The risk scores differ by more than can be computed with.")
 
@@ -298,7 +298,7 @@ class PartialLikelihood:
         try:
             return self.at(beta).evaluation()
         except OutOfRange:
-            return total(state.evaluation() for state, _ in self._bands(beta))
+            return total(state.evaluation() for state, _ in self.bands(beta))
 
     def score_rows(self, beta: FloatArray) -> FloatArray:
         """Each row's weighted score residual."""
@@ -311,7 +311,7 @@ class PartialLikelihood:
             residuals = self.at(beta).score_residuals()
         except OutOfRange:
             residuals = np.zeros(self.x.shape)
-            for state, rows in self._bands(beta):
+            for state, rows in self.bands(beta):
                 residuals[rows] += state.score_residuals()
         if self.weights is not None:
             residuals *= self.weights[:, None]

@@ -64,15 +64,15 @@ class CoxPH(LikelihoodModel):
     {'sex': 0.656}
     """
 
-    _accepts = Accepts(
+    accepts = Accepts(
         "coxph",
         specials=("strata", "cluster", "offset", "frailty", "after", "tcut", "since", "tt"),
         intercept="implied",
         dask="times",
     )
-    _results_class = CoxPHResults
-    _title = "Cox proportional hazards model"
-    _caches = ("_centred", "_remote", "_timed", "_objective", "_penalized")
+    results_class = CoxPHResults
+    title = "Cox proportional hazards model"
+    caches = ("centred", "_remote", "timed_likelihood", "objective", "_penalized")
 
     def __init__(
         self,
@@ -98,15 +98,15 @@ class CoxPH(LikelihoodModel):
         check_option("firth", firth, (False, True))
         specials = {"strata": strata, "cluster": cluster, "offset": offset}
         sample = as_sample(
-            endog, exog, self._accepts, specials, weights=weights, missing=missing, timefix=timefix
+            endog, exog, self.accepts, specials, weights=weights, missing=missing, timefix=timefix
         )
         if not sample.n_events:
             raise SurvformError(
                 f"There are no events in {sample.design.response.label}, so there is nothing to fit."
             )
-        self.ties, self.firth, self._rows = ties, bool(firth), sample
+        self.ties, self.firth, self.rows = ties, bool(firth), sample
         _check_rows(sample, ties, self.firth)
-        if ties in EXACT and not has_survivor(self._centred[0]).any():
+        if ties in EXACT and not has_survivor(self.centred[0]).any():
             raise SurvformError(
                 f'Everyone at risk has the event together, so ties="{ties}" has nothing to compare.'
             )
@@ -114,18 +114,18 @@ class CoxPH(LikelihoodModel):
         if self._pilot is None and not (keep := self._estimable()).all():
             why = "they are collinear with earlier columns, or constant within strata or risk sets"
             sample = leave_out(sample, keep, why)
-            for cache in self._caches:
+            for cache in self.caches:
                 self.__dict__.pop(cache, None)
         options = {"ties": ties, "robust": robust, "firth": firth}
         super().__init__(sample, robust=robust, options=options)
-        self._firth_available = not (self.robust or self._remote)
+        self.firth_available = not (self.robust or self._remote)
         if firth:
             if self.robust:
                 raise SurvformError(
                     "firth=True cannot have a robust variance, which cluster(), robust=True and "
                     "weights that are not whole numbers ask for: it is far too small in sparse data."
                 )
-            self._results_class = FirthCoxPHResults
+            self.results_class = FirthCoxPHResults
 
     @classmethod
     def from_formula(
@@ -183,7 +183,7 @@ class CoxPH(LikelihoodModel):
         sample = prepare(
             formula,
             data,
-            cls._accepts,
+            cls.accepts,
             weights=weights,
             subset=subset,
             missing=missing,
@@ -197,102 +197,104 @@ class CoxPH(LikelihoodModel):
         return cast(Self, SharedFrailty(sample, **options))
 
     @cached_property
-    def _centred(self) -> tuple[PartialLikelihood, FloatArray]:
-        return partial_likelihood(self._sample, efron=self.ties in ("efron", "marginal"))
+    def centred(self) -> tuple[PartialLikelihood, FloatArray]:
+        return partial_likelihood(self.sample, efron=self.ties in ("efron", "marginal"))
 
     @property
-    def _likelihood(self) -> PartialLikelihood:
+    def likelihood(self) -> PartialLikelihood:
         """The rows in their risk sets, with the exact rules' nearest approximation in their place."""
-        if self._timed:
-            design = self._sample.design
+        if self.timed_likelihood:
+            design = self.sample.design
             terms = dict.fromkeys(c.term for c in design.coding.keeping(design.continuous).columns)
             raise SurvformError(
                 f"{called_function()} is not available with tt() or since(), as in "
                 f"{listed(terms, quote=False)}. It is with effects that change in steps, by after() "
                 "or tcut()."
             )
-        return self._centred[0]
+        return self.centred[0]
 
     @cached_property
     def _remote(self) -> PartitionedLikelihood | None:
-        """The likelihood of a Dask DataFrame, which stands in for `_likelihood`."""
-        if isinstance(self._sample, PartitionedSample):
-            return PartitionedLikelihood(self._sample, self.ties == "efron")
+        """The likelihood of a Dask DataFrame, which stands in for `likelihood`."""
+        if isinstance(self.sample, PartitionedSample):
+            return PartitionedLikelihood(self.sample, self.ties == "efron")
         return None
 
     @cached_property
-    def _timed(self) -> TimedLikelihood | None:
-        """The likelihood with tt() or since(), which stands in for `_likelihood`."""
-        if any(self._sample.design.continuous):
-            return TimedLikelihood.of(self._sample, self._centred[0], self.ties)
+    def timed_likelihood(self) -> TimedLikelihood | None:
+        """The likelihood with tt() or since(), which stands in for `likelihood`."""
+        if any(self.sample.design.continuous):
+            return TimedLikelihood.of(self.sample, self.centred[0], self.ties)
         return None
 
     @cached_property
-    def _objective(self) -> Likelihood:
+    def objective(self) -> Likelihood:
         """The likelihood of rows in memory that is maximized, before any penalty."""
-        return self._timed or with_ties(self._likelihood, self.ties)
+        return self.timed_likelihood or with_ties(self.likelihood, self.ties)
 
     @cached_property
     def _penalized(self) -> Firth:
-        plain = self._objective
-        return Firth(plain.evaluate, plain.information_slope, np.zeros(len(self._names)))
+        plain = self.objective
+        return Firth(plain.evaluate, plain.information_slope, np.zeros(len(self.names)))
 
     def _pilot_estimate(self) -> FloatArray | None:
         """A start from some of many rows. If there is one, every column can be estimated."""
         if self._remote:
             return self._remote.pilot_estimate()
-        return None if self._timed or self._silent_times else pilot_estimate(self._likelihood)
+        return (
+            None if self.timed_likelihood or self._silent_times else pilot_estimate(self.likelihood)
+        )
 
     @property
     def _silent_times(self) -> bool:
-        return self.ties in EXACT and not has_survivor(self._likelihood).all()
+        return self.ties in EXACT and not has_survivor(self.likelihood).all()
 
     def _estimable(self) -> BoolArray:
-        if other := self._remote or self._timed:
+        if other := self._remote or self.timed_likelihood:
             return other.estimable()
-        likelihood = self._likelihood
+        likelihood = self.likelihood
         if self._silent_times:
-            likelihood = likelihood._only(has_survivor(likelihood))[0]
+            likelihood = likelihood.at_times(has_survivor(likelihood))[0]
         return estimable(likelihood)
 
-    def _evaluate(self, z: FloatArray) -> Evaluation:
-        return (self._penalized if self.firth else self._remote or self._objective).evaluate(z)
+    def evaluate(self, z: FloatArray) -> Evaluation:
+        return (self._penalized if self.firth else self._remote or self.objective).evaluate(z)
 
-    def _search(self, start: FloatArray, **options: Any) -> Optimum:
-        return (self._penalized.search if self.firth else super()._search)(start, **options)
+    def search(self, start: FloatArray, **options: Any) -> Optimum:
+        return (self._penalized.search if self.firth else super().search)(start, **options)
 
-    def _scores(self, z: FloatArray) -> Influence:
-        return self._remote.scores(z) if self._remote else super()._scores(z)
+    def scores(self, z: FloatArray) -> Influence:
+        return self._remote.scores(z) if self._remote else super().scores(z)
 
-    def _score_rows(self, z: FloatArray) -> FloatArray:
-        return self._objective.score_rows(z)
+    def score_rows(self, z: FloatArray) -> FloatArray:
+        return self.objective.score_rows(z)
 
-    def _start(self) -> FloatArray:
-        return np.zeros(len(self._names)) if self._pilot is None else self._pilot
+    def starting_values(self) -> FloatArray:
+        return np.zeros(len(self.names)) if self._pilot is None else self._pilot
 
-    def _baseline(self, beta: FloatArray) -> Baseline:
+    def baseline(self, beta: FloatArray) -> Baseline:
         if self._remote:
             return self._remote.baseline(beta)
-        likelihood, means = self._centred
-        if self._timed:
-            return self._timed.baseline(beta, means)
+        likelihood, means = self.centred
+        if self.timed_likelihood:
+            return self.timed_likelihood.baseline(beta, means)
         state = likelihood.at(beta)
         return state.steps.baseline(likelihood.sets.times, means, state.shift)
 
-    def _hazard_influence(self, beta: FloatArray, groups: IntArray) -> Influence:
+    def hazard_influence(self, beta: FloatArray, groups: IntArray) -> Influence:
         """Each row's influence, with beta held fixed, on the sum of each group of steps."""
         if self._remote:
             return self._remote.hazard_influence(beta, groups)
-        if timed := self._timed:
+        if timed := self.timed_likelihood:
             return lambda _: timed.hazard_influence(beta, membership(groups))
-        return lambda _: self._likelihood.at(beta).hazard_influence(membership(groups))
+        return lambda _: self.likelihood.at(beta).hazard_influence(membership(groups))
 
-    def _comparable(self) -> dict[str, Any]:
-        strata = sorted(expression.label for expression in self._design.role("strata"))
-        return super()._comparable() | {"ties": self.ties, "strata": strata, "firth": self.firth}
+    def comparable(self) -> dict[str, Any]:
+        strata = sorted(expression.label for expression in self.design.role("strata"))
+        return super().comparable() | {"ties": self.ties, "strata": strata, "firth": self.firth}
 
-    def _facts(self) -> dict[str, str]:
-        strata = self._design.strata
+    def facts(self) -> dict[str, str]:
+        strata = self.design.strata
         return {
             "Ties": self.ties.capitalize(),
             "Strata": "" if strata is None else str(len(strata)),

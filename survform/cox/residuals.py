@@ -1,6 +1,6 @@
 """The residuals of a Cox model (Therneau and Grambsch, 2000, chapter 4)."""
 
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,9 @@ from survform.cox.diagnostics.residual_process import (
     require_terms,
     schoenfeld,
 )
+from survform.cox.record import CoxFit
 from survform.formula.sample.sample import Sample
 from survform.inference.residuals import INFLUENCE, influence, is_weighted, with_weights
-
-if TYPE_CHECKING:
-    from survform.cox.results import CoxPHResults
 
 Kind = Literal[
     "martingale",
@@ -33,10 +31,10 @@ Kind = Literal[
 ]
 
 
-def residuals(fit: "CoxPHResults", kind: Kind, weighted: bool | None) -> Any:
+def residuals(fit: CoxFit, kind: Kind, weighted: bool | None) -> Any:
     """The body of `CoxPHResults.residuals`."""
     check_option("kind", kind, get_args(Kind))
-    weighted, sample = is_weighted(kind, weighted), fit.model._sample
+    weighted, sample = is_weighted(kind, weighted), fit.model.sample
     sample.in_memory("residuals()")
     if kind in ("martingale", "deviance", "cox-snell"):
         expected = sum(
@@ -62,9 +60,9 @@ def from_expected(sample: Sample, expected: FloatArray, kind: str) -> pd.Series:
     return pd.Series(values, events.index, name=kind)
 
 
-def _by_event(fit: "CoxPHResults", kind: str, weights: FloatArray | None) -> pd.DataFrame:
+def _by_event(fit: CoxFit, kind: str, weights: FloatArray | None) -> pd.DataFrame:
     require_simple_ties(fit, f'residuals("{kind}")')
-    sample, parts = fit.model._sample, []
+    sample, parts = fit.model.sample, []
     for state, repeated in factors(fit):
         rows, _, values = schoenfeld(state)
         parts.append((rows if repeated is None else repeated[rows], values))
@@ -77,5 +75,5 @@ def _by_event(fit: "CoxPHResults", kind: str, weights: FloatArray | None) -> pd.
             if sample.weights is None or weights is not None
             else sample.weights[rows].sum()
         )
-        values = fit._params + events * values @ inverse(fit._information)
-    return pd.DataFrame(values, pd.Index(sample.times.exit[rows], name="time"), fit.model._names)
+        values = fit.params + events * values @ inverse(fit.information)
+    return pd.DataFrame(values, pd.Index(sample.times.exit[rows], name="time"), fit.names)

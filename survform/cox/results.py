@@ -42,10 +42,10 @@ class CoxPHResults(AbsoluteRiskResults):
     @cached_property
     def _product_limit(self) -> Baseline:
         what = 'method="kalbfleisch-prentice"'
-        if any(self.model._design.continuous):
+        if any(self.model.design.continuous):
             raise SurvformError(f"{what} is not available with tt() or since(). Use the default.")
-        self.model._sample.in_memory(what)
-        return product_limit(self._baseline, self.model._likelihood.at(self._z))
+        self.model.sample.in_memory(what)
+        return product_limit(self._baseline, self.model.likelihood.at(self.record.z))
 
     def _keep(self) -> None:
         super()._keep()
@@ -71,7 +71,7 @@ class CoxPHResults(AbsoluteRiskResults):
         >>> fit.residuals("deviance").shape, fit.residuals("schoenfeld").shape
         ((205,), (71, 2))
         """
-        return residuals(self, kind, weighted)
+        return residuals(self.record, kind, weighted)
 
     def check_ph(
         self, transform: Transform = "km", *, terms: bool = True, robust: bool | None = None
@@ -100,7 +100,7 @@ class CoxPHResults(AbsoluteRiskResults):
         >>> fit.check_ph().table["pvalue"].round(2).to_dict()
         {'sex': 0..., 'thick': 0..., 'GLOBAL': 0...}
         """
-        return check_ph(self, transform, terms, robust)
+        return check_ph(self.record, transform, terms, robust)
 
     def assess(self, form: Any = None, *, nsim: int = 1000, seed: Any = None) -> Assessment:
         """Test functional forms and proportional hazards by cumulative residuals: SAS's ASSESS.
@@ -126,7 +126,7 @@ class CoxPHResults(AbsoluteRiskResults):
         >>> fit.assess(seed=1).table["pvalue"].lt(0.05).tolist()[0]
         True
         """
-        return assess(self, form, nsim, seed)
+        return assess(self.record, form, nsim, seed)
 
     def concordance(self, newdata: Any = None) -> Concordance:
         """Harrell's C, within strata, with its standard error.
@@ -148,7 +148,7 @@ class CoxPHResults(AbsoluteRiskResults):
         >>> round(fit.concordance().estimate, 1)
         0.7
         """
-        return concordance(self, newdata)
+        return concordance(self.record, newdata)
 
     def calibration(
         self, groups: Any = 4, *, start_time: float | None = None, alpha: float = 0.05
@@ -176,4 +176,6 @@ class CoxPHResults(AbsoluteRiskResults):
         >>> fit.calibration([-0.5, 0, 0.5]).table["group"].tolist()
         [1, 2, 3, 4]
         """
-        return calibration(self, groups, start_time, alpha)
+        if (starts := self._starts(start_time, 1)) is not None:
+            start_time = float(self._hazard(False).starts(starts)[0])
+        return calibration(self.record, groups, start_time, alpha)

@@ -11,6 +11,7 @@ from survform.core.errors import SurvformError, check_option, check_size
 from survform.curves.bands import BAND_METHODS
 from survform.curves.groups import legend_labels
 from survform.curves.reading import WEIGHTED
+from survform.curves.record import CurveRecord
 from survform.curves.shapes import AT_START, Smooth, Values
 from survform.curves.steps import Steps, as_times, each_with
 from survform.plots.curves import AtRisk, draw_curves
@@ -18,8 +19,6 @@ from survform.plots.curves import AtRisk, draw_curves
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from survform.curves.estimators.cumulative_incidence import CumulativeIncidence
-    from survform.curves.results import Curves
 
 Kind = Literal["survival", "failure", "cumhaz", "log-log"]
 
@@ -28,12 +27,12 @@ MOST_SHADED, MOST_TABULATED, MOST_MARKS = 4, 8, 500
 
 
 def plot_survival(
-    curves: "Curves", ax: "Axes | None", kind: Kind, limits: Any, marks: Any, at_risk: Any
+    curves: CurveRecord, ax: "Axes | None", kind: Kind, limits: Any, marks: Any, at_risk: Any
 ) -> "Axes":
     """The body of `Curves.plot`."""
     check_option("kind", kind, get_args(Kind))
     check_option("limits", limits, [None, True, False, *BAND_METHODS])
-    steps, start, loglog = curves._steps, curves._shape.start, kind == "log-log"
+    steps, start, loglog = curves.steps, curves.shape.start, kind == "log-log"
     if limits is None:
         limits = steps.size <= MOST_SHADED and not loglog
     lines = _lines(curves, kind, limits)
@@ -48,7 +47,7 @@ def plot_survival(
         first = AT_START["survival"] if kind == "survival" else 0.0
         lines = from_start(lines, steps.size, start, first)
     labels = {
-        "survival": curves._label,
+        "survival": curves.label,
         "failure": "Cumulative probability of the event",
         "cumhaz": "Cumulative hazard",
         "log-log": "log(-log survival)",
@@ -56,9 +55,9 @@ def plot_survival(
     return draw_curves(
         lines if limits else lines.drop(columns=["lower", "upper"]),
         *legend_labels(curves.groups),
-        xlabel=curves._time_label,
+        xlabel=curves.time_label,
         ylabel=labels[kind],
-        steps=not isinstance(curves._shape, Smooth),
+        steps=not isinstance(curves.shape, Smooth),
         scale="log-time" if loglog else "probability" if kind == "survival" else "from-zero",
         at_risk=None if loglog else _risk_table(curves, at_risk),
         ax=ax,
@@ -66,17 +65,23 @@ def plot_survival(
 
 
 def plot_incidence(
-    result: "CumulativeIncidence", ax: "Axes | None", cause: Any, limits: Any, at_risk: Any
+    result: CurveRecord,
+    every_cause: list[Any],
+    estimates: tuple[FloatArray, FloatArray],
+    ax: "Axes | None",
+    cause: Any,
+    limits: Any,
+    at_risk: Any,
 ) -> "Axes":
-    """The body of `CumulativeIncidence.plot`."""
+    """The body of `CumulativeIncidence.plot`; the incidence and its error have a column by cause."""
     check_option("limits", limits, [None, True, False])
-    causes = result.causes if cause is None else list(cause) if np.ndim(cause) else [cause]
+    causes = every_cause if cause is None else list(cause) if np.ndim(cause) else [cause]
     for each in causes or [cause]:
-        check_option("cause", each, result.causes)
-    steps, start, parts = result._steps, result._shape.start, []
-    for position, column in enumerate(map(result.causes.index, causes)):
-        incidence = result._incidence[:, column]
-        lower, upper = result._limits(incidence, result._se[:, column])
+        check_option("cause", each, every_cause)
+    steps, start, parts = result.steps, result.shape.start, []
+    for position, column in enumerate(map(every_cause.index, causes)):
+        incidence, se = (values[:, column] for values in estimates)
+        lower, upper = result.limits({"survival": incidence, "se": se})
         part = {"line": steps.group * len(causes) + position, "time": steps.time}
         parts.append(pd.DataFrame(part | {"estimate": incidence, "lower": lower, "upper": upper}))
     size = steps.size * len(causes)
@@ -85,12 +90,12 @@ def plot_incidence(
     labels, title = legend_labels(result.groups)
     kinds, heading = legend_labels(pd.DataFrame({"cause": causes})) if len(causes) > 1 else ([], "")
     title = ", ".join(filter(None, [title * (steps.size > 1 or not kinds), heading]))
-    picked = len(causes) == 1 < len(result.causes)
+    picked = len(causes) == 1 < len(every_cause)
     return draw_curves(
         lines if shaded else lines.drop(columns=["lower", "upper"]),
         labels,
         title,
-        xlabel=result._time_label,
+        xlabel=result.time_label,
         ylabel="Cumulative incidence" + (f" (cause {causes[0]})" if picked else ""),
         scale="from-zero",
         kinds=kinds,
@@ -99,14 +104,14 @@ def plot_incidence(
     )
 
 
-def _lines(curves: "Curves", kind: Kind, limits: Any) -> pd.DataFrame:
-    steps = curves._steps
+def _lines(curves: CurveRecord, kind: Kind, limits: Any) -> pd.DataFrame:
+    steps = curves.steps
     if limits not in BAND_METHODS:
-        lower, upper = curves._limits(steps.columns)
+        lower, upper = curves.limits(steps.columns)
     elif kind == "cumhaz":
         raise SurvformError(f'limits={limits!r} is a band for survival, not for kind="cumhaz".')
     else:
-        rows, *edges = curves._band(limits)
+        rows, *edges = curves.band(limits)
         lower, upper = (_held(steps, rows, edge) for edge in edges)
     values = steps["survival"], lower, upper
     if kind == "cumhaz":
@@ -126,12 +131,12 @@ def _held(steps: Steps, rows: Any, values: FloatArray) -> FloatArray:
 
 
 def _cumhaz_with_limits(
-    values: Values, curves: "Curves"
+    values: Values, curves: CurveRecord
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
     """The limits of exp(-H) on the curves' own scale, carried back to H."""
     survival = np.exp(-values["cumhaz"])
     with np.errstate(divide="ignore", invalid="ignore"):
-        lower, upper = curves._limits({"survival": survival, "se": survival * values["cumhaz_se"]})
+        lower, upper = curves.limits({"survival": survival, "se": survival * values["cumhaz_se"]})
         return values["cumhaz"], -np.log(upper), -np.log(lower)
 
 
@@ -153,8 +158,8 @@ def from_start(lines: pd.DataFrame, size: int, start: float, value: float) -> pd
     return pd.concat([first[lines.columns], later]).sort_values("line", kind="stable")
 
 
-def _risk_table(curves: "Curves | CumulativeIncidence", at_risk: Any) -> AtRisk | None:
-    steps, start = curves._steps, curves._shape.start
+def _risk_table(curves: CurveRecord, at_risk: Any) -> AtRisk | None:
+    steps, start = curves.steps, curves.shape.start
     if at_risk is None:
         at_risk = "at_risk" in steps and steps.size <= MOST_TABULATED
     if at_risk is False:
@@ -165,7 +170,7 @@ def _risk_table(curves: "Curves | CumulativeIncidence", at_risk: Any) -> AtRisk 
     cells = steps.size * (8 if times is None else len(times))
     # matplotlib takes some 20 kB to lay out each.
     check_size(2500.0 * cells, f"Drawing {cells:,} numbers at risk", "Use at_risk=False.")
-    weighted = WEIGHTED in curves._notes or bool((steps["at_risk"] % 1 > 0).any())
+    weighted = WEIGHTED in curves.notes or bool((steps["at_risk"] % 1 > 0).any())
     return AtRisk(partial(_at_risk, steps, start), (start, steps.time.max()), times, weighted)
 
 

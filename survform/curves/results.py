@@ -41,11 +41,12 @@ from survform.core.arrays import FloatArray, IntArray
 from survform.core.display import Displayed, Section, normal_quantile
 from survform.core.errors import SurvformError, check_option, check_size, listed
 from survform.core.saving import saved
-from survform.curves.bands import BAND_METHODS, BandMethod, band_margins
-from survform.curves.confidence_intervals import CONF_TYPES, ConfType, probability_limits
+from survform.curves.bands import BandMethod
+from survform.curves.confidence_intervals import CONF_TYPES, ConfType
 from survform.curves.contrasts import contrast_columns
 from survform.curves.drawing import Kind, plot_survival
 from survform.curves.groups import find_group, group_labels
+from survform.curves.record import CurveRecord
 from survform.curves.shapes import CurveFunction, Shape, Smooth, Values, complete
 from survform.curves.steps import COUNTS, Steps, UncountedFrame, as_times, each_with
 from survform.curves.uncertainty import CurveErrors
@@ -124,7 +125,7 @@ class Curves(Displayed):
             steps.columns |= complete(steps.columns)
         else:
             self._shape = Smooth(steps, start, ends, function)
-            steps.columns |= self._shape._values(steps.group, steps.time)
+            steps.columns |= self._shape.values(steps.group, steps.time)
 
     @property
     def conf_type(self) -> ConfType:
@@ -135,6 +136,13 @@ class Curves(Displayed):
     def alpha(self) -> float:
         """Limits are at level 1 - alpha."""
         return self._alpha
+
+    @property
+    def record(self) -> CurveRecord:
+        """The steps and errors as bare arrays, for authors of plots and estimators."""
+        text = self._label, self._time_label, self._notes
+        interval = self._conf_type, self._alpha, self._bounded
+        return CurveRecord(self._steps, self._shape, self._errors, self.groups, *text, *interval)
 
     def summary_frame(self, times: ArrayLike | None = None) -> pd.DataFrame:
         """The curves at the times where someone leaves, or at chosen `times`.
@@ -158,7 +166,7 @@ class Curves(Displayed):
             check_size(12.0 * steps.size * len(times), "This table", "Ask for fewer times.")
             group, time = each_with(steps.size, times)
             values = self._shape.at(group, time) | steps.counts_at(times)
-        lower, upper = self._limits(values)
+        lower, upper = self.record.limits(values)
         values |= {"time": time, "lower": lower, "upper": upper}
         names = ["time", *COUNTS, "survival", "se", "lower", "upper", "cumhaz", "cumhaz_se"]
         names += ["earliest"] if "earliest" in values else []
@@ -276,7 +284,7 @@ class Curves(Displayed):
         DataFrame
             The grouping columns and `time, survival, lower, upper`.
         """
-        rows, lower, upper = self._band(method, start, end)
+        rows, lower, upper = self.record.band(method, start, end)
         steps = self._steps
         columns = {"time": steps.time[rows], "survival": steps["survival"][rows]}
         limits = {"lower": lower, "upper": upper}
@@ -316,14 +324,10 @@ class Curves(Displayed):
         at_risk : bool or list of times, optional
             The table of numbers at risk; by default it is there for up to eight curves.
         """
-        return plot_survival(self, ax, kind, limits, censor_marks, at_risk)
-
-    def _limits(self, values: Values) -> tuple[FloatArray, FloatArray]:
-        margin = normal_quantile(self.alpha) * values["se"]
-        return probability_limits(values["survival"], margin, self.conf_type, self._bounded)
+        return plot_survival(self.record, ax, kind, limits, censor_marks, at_risk)
 
     def _line(self, name: str, values: Values) -> FloatArray:
-        return values["survival"] if name == "time" else self._limits(values)[name == "upper"]
+        return values["survival"] if name == "time" else self.record.limits(values)[name == "upper"]
 
     def _restricted_mean(self, tau: float) -> tuple[FloatArray, FloatArray]:
         shape, every = self._shape, np.arange(self._steps.size)
@@ -343,25 +347,6 @@ class Curves(Displayed):
             raise SurvformError(f"{caller}() needs two curves or more, but there is only one.")
         base = find_group(self.groups, reference)
         return np.delete(np.arange(self._steps.size), base), base
-
-    def _band(
-        self, method: BandMethod, start: float | None = None, end: float | None = None
-    ) -> tuple[IntArray, FloatArray, FloatArray]:
-        """The rows that a band covers, and its limits there."""
-        check_option("method", method, BAND_METHODS)
-        steps, sizes = self._steps, self._errors.band_sizes()
-        first = -np.inf if start is None else as_times(start, "start")[0]
-        last = np.inf if end is None else as_times(end, "end")[0]
-        if first > last:
-            raise SurvformError(f"start={start!r} must not be after end={end!r}.")
-        inside = (steps.time >= first) & (steps.time <= last)
-        rows = np.flatnonzero(inside & (steps["events"] > 0) & (steps["survival"] > 0))
-        survival, se, group = steps["survival"][rows], steps["se"][rows], steps.group[rows]
-        margin = np.empty(len(rows))
-        for g in np.unique(group):
-            own = group == g
-            margin[own] = band_margins(survival[own], se[own], sizes[g], method, self.alpha)
-        return rows, *probability_limits(survival, margin, self.conf_type)
 
     def _sections(self) -> list[Section]:
         steps, median = self._steps, self.quantile()

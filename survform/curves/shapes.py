@@ -52,9 +52,9 @@ class Shape:
     def at(self, group: IntArray, time: FloatArray) -> Values:
         """The four estimates for each pair of a group and a time."""
         known = self.known(group, time)
-        return {k: np.where(known, v, np.nan) for k, v in self._values(group, time).items()}
+        return {k: np.where(known, v, np.nan) for k, v in self.values(group, time).items()}
 
-    def _values(self, group: IntArray, time: FloatArray) -> Values:
+    def values(self, group: IntArray, time: FloatArray) -> Values:
         rows = self.steps.rows_at(group, time)
         return {name: take(self.steps[name], rows, first) for name, first in AT_START.items()}
 
@@ -89,7 +89,7 @@ class Smooth(Shape):
 
     function: CurveFunction
 
-    def _values(self, group: IntArray, time: FloatArray) -> Values:
+    def values(self, group: IntArray, time: FloatArray) -> Values:
         values = {name: np.full(len(time), first) for name, first in AT_START.items()}
         begun = time > self.start
         if begun.any():
@@ -110,14 +110,14 @@ class Smooth(Shape):
         grid = np.concatenate([self._grid(reach), beyond])
         group, time = each_with(size, grid)
         with np.errstate(all="ignore"):  # far beyond the data, a model may overflow
-            below = (line(self._values(group, time)) <= level).reshape(size, -1)
+            below = (line(self.values(group, time)) <= level).reshape(size, -1)
         found = np.flatnonzero(below.any(axis=1))
         first = below.argmax(axis=1)[found]
         low, high = grid[np.maximum(first - 1, 0)], grid[first]
         for _ in range(52):
             middle = (low + high) / 2
             with np.errstate(all="ignore"):
-                down = line(self._values(found, middle)) <= level
+                down = line(self.values(found, middle)) <= level
             low, high = np.where(down, low, middle), np.where(down, middle, high)
         result = np.full(size, np.nan)
         result[found] = high
@@ -131,5 +131,5 @@ class Smooth(Shape):
 
     def restricted_mean(self, tau: float) -> FloatArray:
         times, weights = self.quadrature(tau)
-        curves = (self._values(np.full(len(times), g), times) for g in range(self.steps.size))
+        curves = (self.values(np.full(len(times), g), times) for g in range(self.steps.size))
         return self.start + np.array([values["survival"] @ weights for values in curves])

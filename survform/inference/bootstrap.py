@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,7 @@ from survform.core.progress import progress
 from survform.core.saving import envelope, saved
 from survform.formula.evaluation.response import Counts
 from survform.formula.sample.sample import Sample
-
-if TYPE_CHECKING:
-    from survform.inference.results import Results
+from survform.inference.record import Fit
 
 
 @saved
@@ -73,30 +71,31 @@ def resample(sample: Sample, rng: np.random.Generator, weights_are_counts: bool)
     return draw_units(sample, units, rng.integers(size, size=size))
 
 
-def bootstrap(fit: "Results", nrep: int, seed: Any) -> Bootstrap:
+def bootstrap(fit: Fit, nrep: int, seed: Any) -> Bootstrap:
     """Refit the model to `nrep` samples."""
     if not isinstance(nrep, int | np.integer) or nrep < 2:
         raise SurvformError(f"nrep={nrep!r} must be a whole number, 2 or more.")
     model, rng = fit.model, np.random.default_rng(seed)
     advice = "Give a smaller nrep: 2,000 is enough for percentile confidence intervals."
-    check_size(4.0 * nrep * (len(fit._params) + 1), f"{nrep:,} bootstrap samples", advice)
-    replicates = np.full((nrep, len(fit._params)), np.nan)
+    check_size(4.0 * nrep * (len(fit.params) + 1), f"{nrep:,} bootstrap samples", advice)
+    replicates = np.full((nrep, len(fit.params)), np.nan)
+    start = pd.Series(fit.params, fit.names) if fit.converged else None
     for k in progress(range(nrep), "Bootstrap"):
-        sample = model._resample(rng)
+        sample = model.resample(rng)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SurvformWarning)
             try:
-                again = model._with_sample(sample).fit(fit.params if fit.converged else None)
+                again = model.with_sample(sample).fit(start)
             except SurvformError:  # no events, or a parameter that this sample cannot estimate
                 continue
-        if again.converged and again.model._names == model._names:
-            replicates[k] = again._params
+        if again.converged and again.model.names == model.names:
+            replicates[k] = again.record.params
     if failed := int(np.isnan(replicates).any(axis=1).sum()):
         warn(
             f"{failed} of {nrep} bootstrap samples gave no finite estimate and are left out, so "
             "the spread of the others understates the uncertainty."
         )
-    results = pd.DataFrame(replicates, columns=model._names)
+    results = pd.DataFrame(replicates, columns=model.names)
     return Bootstrap(results.mean(), results.std(), results)
 
 

@@ -1,7 +1,7 @@
 """Ratios: between two covariate settings, and laid out for a forest plot."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,9 +16,7 @@ from survform.formula.prepare import apply_design
 from survform.formula.syntax.expression import Expression, describe
 from survform.inference.estimates import two_sided
 from survform.inference.prediction import checked_times
-
-if TYPE_CHECKING:
-    from survform.inference.results import Results
+from survform.inference.record import Fit
 
 BASES = {"ns", "bs", "cr", "cc", "te", "poly"}
 
@@ -68,9 +66,9 @@ def at_times(a: Any, b: Any, time: Any) -> tuple[pd.DataFrame, pd.DataFrame, Flo
     return first, second, np.resize(times, len(first))
 
 
-def contrast(fit: "Results", a: Any, b: Any, time: Any, alpha: float) -> pd.DataFrame:
+def contrast(fit: Fit, a: Any, b: Any, time: Any, alpha: float) -> pd.DataFrame:
     """Only the terms that differ are evaluated, so the other covariates need no values."""
-    design = fit.model._design
+    design = fit.design
     first, second = _settings(a, b)
     if time is not None:
         first, second, time = at_times(first, second, time)
@@ -105,24 +103,24 @@ def contrast(fit: "Results", a: Any, b: Any, time: Any, alpha: float) -> pd.Data
         return sample.with_gaps(np.column_stack([offset, sample.exog]))
 
     difference = row(first) - row(second)
-    at = [fit.model._names.index(name) for name in coding.names]
-    estimate = difference[:, 0] + difference[:, 1:] @ fit._params[at]
-    se = np.sqrt(row_variances(difference[:, 1:], fit._cov[np.ix_(at, at)])) + 0 * estimate
+    at = [fit.names.index(name) for name in coding.names]
+    estimate = difference[:, 0] + difference[:, 1:] @ fit.params[at]
+    se = np.sqrt(row_variances(difference[:, 1:], fit.cov[np.ix_(at, at)])) + 0 * estimate
     limits = estimate[:, None] + normal_quantile(alpha) * se[:, None] * [-1, 1]
     with np.errstate(invalid="ignore", divide="ignore"):
         return ratio_table(estimate, limits, two_sided(estimate / se), first.index)
 
 
-def forest_table(fit: "Results", ratios: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+def forest_table(fit: Fit, ratios: pd.DataFrame) -> tuple[pd.DataFrame, str]:
     """The ratios by term and level, with a row for the reference of each treatment-coded factor.
 
     The coefficients of a basis compare nobody with anybody: a note names them instead.
     """
-    design, names = fit.model._design, fit.model._names
+    design, names = fit.design, fit.names
     columns = {} if design is None else {column.name: column for column in design.coding.columns}
     rows: list[dict[str, Any]] = []
     bases = []
-    for term, positions in fit.model._terms.items():
+    for term, positions in fit.terms.items():
         shown = [names[k] for k in positions if names[k] in ratios.index]
         parts = [columns[name].parts for name in shown if name in columns]
         numeric = [f for p in parts for f, _ in p if f not in design.coding.levels]

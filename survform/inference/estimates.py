@@ -4,7 +4,7 @@ import itertools
 import sys
 from functools import cached_property
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -17,9 +17,7 @@ from survform.core.errors import SurvformError, check_option, strict_keywords
 from survform.core.linalg import inverse, quadratic_form
 from survform.core.newton import Optimum
 from survform.formula.evaluation.coding import constraints
-
-if TYPE_CHECKING:
-    from survform.inference.model import LikelihoodModel
+from survform.inference.record import FitRecord, of_parameters
 
 
 def two_sided(z: Any) -> Any:
@@ -33,25 +31,25 @@ class Estimates(GenericLikelihoodModelResults):
 
     scale = 1.0
 
-    def __init__(self, model: "LikelihoodModel", optimum: Optimum) -> None:
+    def __init__(self, model: Any, optimum: Optimum) -> None:
         self.model = model
         self._z, self._information = optimum.params, optimum.value.information
         self._llf, self._infinite = float(optimum.value.loglike), optimum.infinite
-        self._params = model._basis @ optimum.params
-        self._cov = self._natural(model._covariance(self._z, self._information))
+        self._params = model.basis @ optimum.params
+        self._cov = of_parameters(model, model.covariance(self._z, self._information))
         self.converged = bool(optimum.converged)
         self.mle_retvals = {"converged": self.converged, "iterations": optimum.iterations}
+        self._notes: list[str] = []
 
-    def _natural(self, cov: FloatArray) -> FloatArray:
-        """A covariance of the model's own coordinates as one of the parameters."""
-        basis, lost = self.model._basis, np.isnan(np.diag(cov))
-        natural = basis @ np.nan_to_num(cov) @ basis.T
-        natural[lost] = natural[:, lost] = np.nan
-        return natural
+    @property
+    def record(self) -> FitRecord[Any]:
+        """The estimates as bare arrays, with the model: for authors of diagnostics and effects."""
+        optimum = self._z, self._information, self._llf, self.converged, self._infinite
+        return FitRecord(self.model, self._params, self._cov, *optimum, self._notes)
 
     @cached_property
     def _index(self) -> pd.Index:
-        return pd.Index(self.model._names)
+        return pd.Index(self.model.names)
 
     def _series(self, values: FloatArray) -> pd.Series:
         return pd.Series(values, index=self._index.view(), dtype=float, copy=True)
@@ -121,7 +119,7 @@ class Estimates(GenericLikelihoodModelResults):
         """The kind of variance: "nonrobust", "robust" or "cluster"."""
         if not self.model.robust:
             return "nonrobust"
-        return "robust" if self.model._n_clusters is None else "cluster"
+        return "robust" if self.model.n_clusters is None else "cluster"
 
     @property
     def use_t(self) -> bool:
@@ -135,8 +133,8 @@ class Estimates(GenericLikelihoodModelResults):
     @property
     def normalized_cov_params(self) -> pd.DataFrame:
         """The inverse of the information: the model-based covariance, also for a robust fit."""
-        names = self.model._names
-        return pd.DataFrame(self._natural(inverse(self._information)), names, names)
+        names = self.model.names
+        return pd.DataFrame(of_parameters(self.model, inverse(self._information)), names, names)
 
     @property
     def _results(self) -> LikelihoodModelResults:
@@ -155,8 +153,8 @@ class Estimates(GenericLikelihoodModelResults):
     def cov_params(self, r_matrix: Any = None, column: Any = None, other: Any = None) -> Any:
         """The covariance of the estimates; of `r_matrix @ params`, or of some `column`s, if given."""
         if r_matrix is None and column is None and other is None:
-            return pd.DataFrame(self._cov, self.model._names, self.model._names, copy=True)
-        names = self.model._names
+            return pd.DataFrame(self._cov, self.model.names, self.model.names, copy=True)
+        names = self.model.names
         if column is not None and np.asarray(column).dtype.kind in "UO":
             for name in np.ravel(column).tolist():
                 check_option("column", name, names)
@@ -175,7 +173,7 @@ class Estimates(GenericLikelihoodModelResults):
         use_t : False or None
         """
         _refuse_f("use_t=True", use_t)
-        pair = constraints(r_matrix, self.model._names)
+        pair = constraints(r_matrix, self.model.names)
         return self._results.t_test(pair, None if cov_p is None else np.asarray(cov_p), use_t=False)
 
     def wald_test(
@@ -206,7 +204,7 @@ class Estimates(GenericLikelihoodModelResults):
         2
         """
         _refuse_f("use_f=True", use_f)
-        rows, values = constraints(r_matrix, self.model._names)
+        rows, values = constraints(r_matrix, self.model.names)
         used = rows.any(axis=0)
         cov = (self._cov if cov_p is None else np.asarray(cov_p))[np.ix_(used, used)]
         if np.linalg.matrix_rank(np.column_stack([rows, values])) > np.linalg.matrix_rank(rows):
@@ -229,7 +227,7 @@ class Estimates(GenericLikelihoodModelResults):
         scalar: bool = True,
     ) -> Any:
         """statsmodels' table of a Wald test for each term; `test_terms` gives a plain DataFrame."""
-        unit, terms = np.eye(len(self._params)), self.model._terms
+        unit, terms = np.eye(len(self._params)), self.model.terms
         tests = {term: unit[at] for term, at in terms.items() if len(at) > 1 or not skip_single}
         for word in combine_terms or ():
             tests[word] = unit[[k for term, at in terms.items() if word in term for k in at]]
@@ -243,11 +241,9 @@ class Estimates(GenericLikelihoodModelResults):
         self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
     ) -> Any:
         """Compare each pair of a factor's levels, with statsmodels' corrections for multiplicity."""
-        design, names = self.model._design, self.model._names
+        design, names = self.model.design, self.model.names
         factors = {} if design is None else {f.label: f for f in design.coding.levels}
-        check_option(
-            "term_name", term_name, [term for term in self.model._terms if term in factors]
-        )
+        check_option("term_name", term_name, [term for term in self.model.terms if term in factors])
         levels = design.coding.levels[factors[term_name]]
         columns = [column for column in design.coding.columns if column.term == term_name]
         if len(columns) < len(levels) - 1:
@@ -295,18 +291,18 @@ class Estimates(GenericLikelihoodModelResults):
     @property
     def hessv(self) -> FloatArray:
         """The Hessian at the estimates."""
-        return -self.model._to_own.T @ self._information @ self.model._to_own
+        return -self.model.inverse_basis.T @ self._information @ self.model.inverse_basis
 
     @property
     def covjac(self) -> FloatArray:
         """The inverse of the outer product of the independent units' scores."""
-        return self._natural(inverse(self.model._score_covariance(self._z)))
+        return of_parameters(self.model, inverse(self.model.score_covariance(self._z)))
 
     @property
     def covjhj(self) -> FloatArray:
         """The sandwich covariance."""
         bread = inverse(self._information)
-        return self._natural(bread @ self.model._score_covariance(self._z) @ bread)
+        return of_parameters(self.model, bread @ self.model.score_covariance(self._z) @ bread)
 
     @property
     def bsejac(self) -> FloatArray:

@@ -4,7 +4,6 @@ The penalized likelihood has a finite maximum even under separation. Tests and p
 parameters fixed but keep the penalty of the whole model (Heinze and Schemper, 2001).
 """
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,7 +18,7 @@ from survform.core.linalg import independent_columns, inverse
 from survform.core.newton import Evaluation, Optimum, OutOfRange, maximize
 from survform.inference import hypotheses
 from survform.inference.results import Results
-from survform.inference.summary import Summary, summarize
+from survform.inference.summary import Summary
 
 SCORING_STEPS = 12
 STEP = 2e-5  # of numerical derivatives, in standard errors
@@ -133,20 +132,20 @@ class FirthResults(Results):
 
     def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
         """The fit as a paper reports it, with a note on which tests to trust."""
-        noted = copy.copy(self)
-        noted._notes = [*self._notes, WALD_NOTE]
-        return summarize(noted, alpha, title)
+        found = super().summary(alpha, title=title)
+        found.add_extra_txt(WALD_NOTE)
+        return found
 
     def _gain_over(self, smaller: Results) -> float:
-        names, kept = self.model._names, set(smaller.model._names)
-        offsets = [fit.model._design.role("offset") for fit in (self, smaller)]
+        names, kept = self.model.names, set(smaller.model.names)
+        offsets = [fit.model.design.role("offset") for fit in (self, smaller)]
         if not kept <= set(names) or offsets[0] != offsets[1]:
             raise SurvformError(
                 "With firth=True the smaller model must be the larger with some terms left out. "
                 "Write the larger as the smaller's terms plus others."
             )
         zero = [k for k, name in enumerate(names) if name not in kept]
-        return hypotheses.test_zero(self, zero, "lr")[0]
+        return hypotheses.test_zero(self.record, zero, "lr")[0]
 
 
 def _no_criterion(name: str) -> SurvformError:

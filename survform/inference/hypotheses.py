@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import optimize
@@ -12,56 +11,54 @@ from survform.core.display import normal_quantile
 from survform.core.errors import listed, warn
 from survform.core.linalg import inverse, quadratic_form
 from survform.core.newton import Optimum, OutOfRange
-
-if TYPE_CHECKING:
-    from survform.inference.results import Results
+from survform.inference.record import Fit
 
 Test = tuple[float, int]
 
 
-def under_null(fit: "Results", zero: Sequence[int]) -> Optimum:
+def under_null(fit: Fit, zero: Sequence[int]) -> Optimum:
     """The maximum with some parameters held at 0."""
     model = fit.model
     # The fit's other estimates are a good start, unless they were adjusting for much.
-    afresh = len(zero) < len(fit._z) and (len(zero) == model.df_model or not fit.converged)
-    optimum = model._constrained(zero, 0.0, model._start() if afresh else fit._z)
+    afresh = len(zero) < len(fit.z) and (len(zero) == model.df_model or not fit.converged)
+    optimum = model.constrained(zero, 0.0, model.starting_values() if afresh else fit.z)
     if not optimum.converged:
-        names = listed([model._names[k] for k in zero], quote=False)
+        names = listed([model.names[k] for k in zero], quote=False)
         warn(f"The fit without {names} did not converge, so its tests cannot be trusted.")
     return optimum
 
 
-def wald(fit: "Results", zero: Sequence[int]) -> Test:
+def wald(fit: Fit, zero: Sequence[int]) -> Test:
     """Wald's test that some parameters are 0."""
-    return quadratic_form(fit._params[list(zero)], fit._cov[np.ix_(zero, zero)])
+    return quadratic_form(fit.params[list(zero)], fit.cov[np.ix_(zero, zero)])
 
 
-def likelihood_ratio(fit: "Results", zero: Sequence[int], null: Optimum) -> Test:
+def likelihood_ratio(fit: Fit, zero: Sequence[int], null: Optimum) -> Test:
     """Twice the log-likelihood that is lost by holding them at 0."""
     gain = 2 * (fit.llf - null.value.loglike)
     return max(gain, 0.0) if fit.converged else gain, len(zero)
 
 
-def score(fit: "Results", zero: Sequence[int], null: Optimum) -> Test:
+def score(fit: Fit, zero: Sequence[int], null: Optimum) -> Test:
     """Rao's test: Wald's, for one Newton step from the null. So it is robust if the fit is."""
     model, information = fit.model, null.value.information
-    rows = model._basis[list(zero)]
+    rows = model.basis[list(zero)]
     step = rows @ inverse(information) @ null.value.score
-    return quadratic_form(step, rows @ model._covariance(null.params, information) @ rows.T)
+    return quadratic_form(step, rows @ model.covariance(null.params, information) @ rows.T)
 
 
-def test_zero(fit: "Results", zero: Sequence[int], method: str) -> Test:
+def test_zero(fit: Fit, zero: Sequence[int], method: str) -> Test:
     """One of the three tests that some parameters are 0."""
     if method == "wald":
         return wald(fit, zero)
     return (likelihood_ratio if method == "lr" else score)(fit, zero, under_null(fit, zero))
 
 
-def profile_limit(fit: "Results", position: int, side: int, alpha: float) -> float:
+def profile_limit(fit: Fit, position: int, side: int, alpha: float) -> float:
     """Where the profile likelihood, below (side -1) or above (1) the estimate, has fallen enough."""
-    estimate, target = fit._params[position], normal_quantile(alpha)
-    step = target * np.sqrt(fit._cov[position, position])
-    if fit._infinite[position]:
+    estimate, target = fit.params[position], normal_quantile(alpha)
+    step = target * np.sqrt(fit.cov[position, position])
+    if fit.infinite[position]:
         if side == np.sign(estimate):
             return side * np.inf
         step = abs(estimate) / 4
@@ -82,7 +79,7 @@ def profile_limit(fit: "Results", position: int, side: int, alpha: float) -> flo
     if abs(excess(distance)) < 1e-4 and profile.settled[estimate + side * distance]:
         return estimate + side * distance
     warn(
-        f"The {'lower' if side < 0 else 'upper'} profile limit of {fit.model._names[position]} is NaN: "
+        f"The {'lower' if side < 0 else 'upper'} profile limit of {fit.names[position]} is NaN: "
         "the fits near it did not converge, or the likelihood has several peaks."
     )
     return np.nan
@@ -91,11 +88,11 @@ def profile_limit(fit: "Results", position: int, side: int, alpha: float) -> flo
 class _Profile:
     """The fits with one parameter held at chosen values."""
 
-    def __init__(self, fit: "Results", position: int) -> None:
-        self.fit, self.position, self.near = fit, position, fit._z
-        self.row = fit.model._basis[position]
+    def __init__(self, fit: Fit, position: int) -> None:
+        self.fit, self.position, self.near = fit, position, fit.z
+        self.row = fit.model.basis[position]
         # The way in which the other estimates follow this one, were the likelihood quadratic.
-        ridge = np.nan_to_num(inverse(fit._information)) @ self.row
+        ridge = np.nan_to_num(inverse(fit.information)) @ self.row
         self.ridge = ridge / (self.row @ ridge) if self.row @ ridge > 0 else 0 * ridge
         self.settled: dict[float, bool] = {}
 
@@ -106,7 +103,7 @@ class _Profile:
         found = []
         for start in starts:
             with suppress(OutOfRange):  # so far out that the likelihood overflows
-                found.append(self.fit.model._constrained([self.position], value, start))
+                found.append(self.fit.model.constrained([self.position], value, start))
                 if found[-1].converged and not found[-1].infinite.any():
                     break
         self.settled[value] = any(optimum.converged for optimum in found)

@@ -39,13 +39,13 @@ if TYPE_CHECKING:
 class LikelihoodModel(Enveloped, GenericLikelihoodModel):
     """What all models share: the fit, the variance, and statsmodels' interface.
 
-    A subclass gives `_evaluate` and `_score_rows`. Both work in the model's own coordinates z,
-    where params = `_basis` @ z; the basis is the identity unless columns were centred.
+    A subclass gives `evaluate` and `score_rows`. Both work in the model's own coordinates z,
+    where params = `basis` @ z; the basis is the identity unless columns were centred.
 
     Parameters
     ----------
     sample : Sample or None
-        None for a model that has no rows of data; it then gives `_arrays`, `names` and `_terms`.
+        None for a model that has no rows of data; it then gives `arrays`, `names` and `terms`.
     names : list of str, optional
         The parameters; by default the design's columns. A design's column keeps its own name.
     robust : bool or None
@@ -54,13 +54,13 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
         The constructor's keywords that make the same model from another sample.
     """
 
-    _accepts: ClassVar[Accepts]
-    _results_class: type["Results"]
-    _title = ""
-    _ratio_name: str | None = "hazard ratio"  # None if exp(coef) means nothing
-    _firth_available = False
-    _not_a_likelihood = ""  # the reason, if the objective allows no LR test nor AIC
-    _caches: tuple[str, ...] = ()  # cached properties that hold rows, to rebuild and never save
+    accepts: ClassVar[Accepts]
+    results_class: type["Results"]
+    title = ""
+    ratio_name: str | None = "hazard ratio"  # None if exp(coef) means nothing
+    firth_available = False
+    not_a_likelihood = ""  # the reason, if the objective allows no LR test nor AIC
+    caches: tuple[str, ...] = ()  # cached properties that hold rows, to rebuild and never save
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -77,36 +77,36 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
         robust: bool | None = None,
         options: dict[str, Any] | None = None,
     ) -> None:
-        self._rows, self._options = sample, options or {}
-        self._design: Design = None if sample is None else sample.design  # type: ignore[assignment]
-        self._names = list(self._design.coding.names if names is None else names)
-        self._basis = np.eye(len(self._names))
-        self._omitted = Omitted() if sample is None else sample.omitted
-        self._removed = False
-        self._n_clusters: int | None = None
+        self.rows, self.options = sample, options or {}
+        self.design: Design = None if sample is None else sample.design  # type: ignore[assignment]
+        self.names = list(self.design.coding.names if names is None else names)
+        self.basis = np.eye(len(self.names))
+        self.omitted = Omitted() if sample is None else sample.omitted
+        self.data_removed = False
+        self.n_clusters: int | None = None
         self.robust = bool(robust)
         if sample is not None:
             self.nobs, self.n_events = sample.nobs, _whole(sample.n_events)
             if pooled := pooled_causes(sample):
-                self._design = replace(self._design, notes=(*self._design.notes, *pooled))
-            self._n_clusters = sample.n_clusters
+                self.design = replace(self.design, notes=(*self.design.notes, *pooled))
+            self.n_clusters = sample.n_clusters
             self.robust = _use_robust(robust, sample)
-            if doubt_weights(sample, robust) and "robust" in self._options:
-                self._options["robust"] = False  # so that refits do not warn again
-            if self._n_clusters is not None and self._n_clusters < max(5, len(self._names) + 1):
+            if doubt_weights(sample, robust) and "robust" in self.options:
+                self.options["robust"] = False  # so that refits do not warn again
+            if self.n_clusters is not None and self.n_clusters < max(5, len(self.names) + 1):
                 warn(
-                    f"cluster() has {self._n_clusters} values only, too few for a robust variance: "
+                    f"cluster() has {self.n_clusters} values only, too few for a robust variance: "
                     "its errors will be much too small. Consider strata() or a term instead."
                 )
         self._attach()
 
     def _attach(self) -> None:
         """Run statsmodels' own constructor, with none of its rank or constant detection."""
-        endog, exog = (np.empty(0), np.empty((0, 1))) if self._removed else self._arrays()
+        endog, exog = (np.empty(0), np.empty((0, 1))) if self.data_removed else self.arrays()
         super().__init__(endog, exog, hasconst=False)
-        self.data.xnames, self.data.ynames = list(self._names), self._response_name
-        self.nparams, self.k_constant = len(self._names), int("Intercept" in self._names)
-        if self._removed:
+        self.data.xnames, self.data.ynames = list(self.names), self._response_name
+        self.nparams, self.k_constant = len(self.names), int("Intercept" in self.names)
+        if self.data_removed:
             self.endog = self.exog = None
 
     def initialize(self) -> None:
@@ -114,133 +114,135 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
 
     # What a subclass gives.
 
-    def _evaluate(self, z: FloatArray) -> Evaluation:
+    def evaluate(self, z: FloatArray) -> Evaluation:
         """The log-likelihood, score and information."""
         raise SurvformError(f"{type(self).__name__} has no likelihood.")
 
-    def _score_rows(self, z: FloatArray) -> FloatArray:
+    def score_rows(self, z: FloatArray) -> FloatArray:
         """Each row's weighted part of the score, of shape (rows, parameters)."""
         raise SurvformError(f"{type(self).__name__} has no score for single rows.")
 
-    def _start(self) -> FloatArray:
+    def starting_values(self) -> FloatArray:
         """Where the search starts."""
-        return np.zeros(len(self._names))
+        return np.zeros(len(self.names))
 
-    def _arrays(self) -> tuple[FloatArray, FloatArray]:
+    def arrays(self) -> tuple[FloatArray, FloatArray]:
         """statsmodels' endog and exog."""
-        return self._sample.arrays()
+        return self.sample.arrays()
 
-    def _facts(self) -> dict[str, str]:
+    def facts(self) -> dict[str, str]:
         """What the summary says of the model; an empty value hides one of the standard facts."""
         return {}
 
     @property
-    def _terms(self) -> dict[str, list[int]]:
+    def terms(self) -> dict[str, list[int]]:
         """The parameters of each term. They are 0 under the global null; the others stay free."""
-        position = {name: k for k, name in enumerate(self._names)}
-        coding = self._design.coding
+        position = {name: k for k, name in enumerate(self.names)}
+        coding = self.design.coding
         names = coding.names
         return {
             term: [position[names[j]] for j in columns] for term, columns in coding.terms.items()
         }
 
     @property
-    def _ratio_params(self) -> list[int]:
+    def ratio_params(self) -> list[int]:
         """The parameters whose exponentials are ratios."""
-        return self._tested
+        return self.tested
 
-    def _with_sample(self, sample: Sample) -> Self:
+    def with_sample(self, sample: Sample) -> Self:
         """The same model on other rows, or with other terms."""
-        return type(self)(sample, **self._options)  # type: ignore[arg-type]
+        return type(self)(sample, **self.options)  # type: ignore[arg-type]
 
-    def _with_terms(self, terms: list[str]) -> Self:
+    def with_terms(self, terms: list[str]) -> Self:
         """The same model on the same rows, with only some of its terms."""
-        return self._with_sample(with_terms(self._sample, terms, self._accepts))
+        return self.with_sample(with_terms(self.sample, terms, self.accepts))
 
-    def _resample(self, rng: np.random.Generator) -> Sample:
+    def resample(self, rng: np.random.Generator) -> Sample:
         """One bootstrap sample."""
-        return default_resample(self._sample, rng, self.robust)
+        return default_resample(self.sample, rng, self.robust)
 
-    def _nests(self, smaller: "LikelihoodModel") -> bool:
+    def nests(self, smaller: "LikelihoodModel") -> bool:
         """Whether the smaller model is this one with linear constraints."""
         return spans(self, smaller)
 
-    def _comparable(self) -> dict[str, Any]:
+    def comparable(self) -> dict[str, Any]:
         """What two fits must share for their likelihoods to be compared."""
         return {"model": type(self).__name__}
 
-    def _covariance(self, z: FloatArray, information: FloatArray) -> FloatArray:
+    def covariance(self, z: FloatArray, information: FloatArray) -> FloatArray:
         """The covariance of z: the inverse information, or the sandwich around it."""
         bread = inverse(information)
-        return bread @ self._score_covariance(z) @ bread if self.robust else bread
+        return bread @ self.score_covariance(z) @ bread if self.robust else bread
 
-    def _scores(self, z: FloatArray) -> Influence:
-        """`_score_rows` as a function of the sample; with Dask, of each partition."""
-        return lambda _: self._score_rows(z)
+    def scores(self, z: FloatArray) -> Influence:
+        """`score_rows` as a function of the sample; with Dask, of each partition."""
+        return lambda _: self.score_rows(z)
 
-    def _variance(self, counts: bool = False) -> Variance:
+    def variance(self, counts: bool = False) -> Variance:
         """How the rows were sampled. With `counts`, weights are numbers of like rows."""
-        return Variance.of(self._sample, counts)
+        return Variance.of(self.sample, counts)
 
     # What follows from those.
 
-    def _score_covariance(self, z: FloatArray) -> FloatArray:
+    def score_covariance(self, z: FloatArray) -> FloatArray:
         """The middle of the sandwich."""
-        return self._variance().over(self._rows, self._scores(z), len(z))  # type: ignore[arg-type]
+        return self.variance().over(self.rows, self.scores(z), len(z))  # type: ignore[arg-type]
 
     @property
-    def _sample(self) -> Sample:
-        if self._rows is None:
-            why = "were removed by remove_data()" if self._removed else "this model was not given"
+    def sample(self) -> Sample:
+        if self.rows is None:
+            why = (
+                "were removed by remove_data()" if self.data_removed else "this model was not given"
+            )
             raise SurvformError(f"{called_function()} needs the rows of the data, which {why}.")
-        return self._rows
+        return self.rows
 
     @property
     def _response_name(self) -> str:
-        return "y" if self._design is None else self._design.response.label
+        return "y" if self.design is None else self.design.response.label
 
     @property
-    def _label(self) -> str:
+    def label(self) -> str:
         """What tells this model from others of its kind, in a table of fits."""
-        return "" if self._design is None else self._design.side.text
+        return "" if self.design is None else self.design.side.text
 
     @property
-    def _tested(self) -> list[int]:
-        return [position for positions in self._terms.values() for position in positions]
+    def tested(self) -> list[int]:
+        return [position for positions in self.terms.values() for position in positions]
 
     @cached_property
-    def _to_own(self) -> FloatArray:
-        return np.asarray(np.linalg.inv(self._basis), dtype=float)
+    def inverse_basis(self) -> FloatArray:
+        return np.asarray(np.linalg.inv(self.basis), dtype=float)
 
     @property
     def formula(self) -> str | None:
         """The formula as text."""
-        return None if self._design is None else self._design.formula
+        return None if self.design is None else self.design.formula
 
     @property
     def df_model(self) -> int:
         """The number of parameters that the global tests test."""
-        return len(self._tested)
+        return len(self.tested)
 
     @property
     def df_resid(self) -> float:
         """The number of rows less the number of parameters."""
-        return self.nobs - len(self._names)
+        return self.nobs - len(self.names)
 
-    def _own(self, params: Any, name: str = "params") -> FloatArray:
+    def coordinates(self, params: Any, name: str = "params") -> FloatArray:
         """A user's parameters in the model's coordinates; a Series is matched by name."""
         if isinstance(params, dict):
             params = pd.Series(params)
         if isinstance(params, pd.Series) and params.index.inferred_type == "string":
-            params = params[self._names] if set(params.index) == set(self._names) else []
+            params = params[self.names] if set(params.index) == set(self.names) else []
         values = np.atleast_1d(np.asarray(params, dtype=float))
-        if values.shape != (len(self._names),):
-            raise SurvformError(f"{name} must hold a value for each of {listed(self._names, 12)}.")
-        return self._to_own @ values
+        if values.shape != (len(self.names),):
+            raise SurvformError(f"{name} must hold a value for each of {listed(self.names, 12)}.")
+        return self.inverse_basis @ values
 
     def loglike(self, params: Any) -> float:
         """The log-likelihood at `params`."""
-        return self._evaluate(self._own(params)).loglike
+        return self.evaluate(self.coordinates(params)).loglike
 
     def nloglike(self, params: Any) -> float:
         """Minus the log-likelihood at `params`."""
@@ -248,15 +250,19 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
 
     def score(self, params: Any) -> FloatArray:
         """The gradient of the log-likelihood, of shape (p,)."""
-        return self._evaluate(self._own(params)).score @ self._to_own
+        return self.evaluate(self.coordinates(params)).score @ self.inverse_basis
 
     def score_obs(self, params: Any) -> FloatArray:
         """Each row's (or episode's) weighted score residual, of shape (n, p); they sum to `score`."""
-        return self._score_rows(self._own(params)) @ self._to_own
+        return self.score_rows(self.coordinates(params)) @ self.inverse_basis
 
     def information(self, params: Any) -> FloatArray:
         """The observed information, of shape (p, p)."""
-        return self._to_own.T @ self._evaluate(self._own(params)).information @ self._to_own
+        return (
+            self.inverse_basis.T
+            @ self.evaluate(self.coordinates(params)).information
+            @ self.inverse_basis
+        )
 
     def hessian(self, params: Any) -> FloatArray:
         """The second derivatives of the log-likelihood, of shape (p, p)."""
@@ -310,37 +316,41 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
         check_option("method", method, ("newton", *METHODS))
         if maxiter is not None and not (isinstance(maxiter, int | np.integer) and maxiter >= 0):
             raise SurvformError(f"maxiter={maxiter!r} must be a whole number, 0 or more.")
-        start = self._start() if start_params is None else self._own(start_params, "start_params")
+        start = (
+            self.starting_values()
+            if start_params is None
+            else self.coordinates(start_params, "start_params")
+        )
         if method == "newton" or maxiter == 0 or not len(start):
-            optimum = self._maximize(start, 100 if maxiter is None else maxiter)
+            optimum = self.maximize(start, 100 if maxiter is None else maxiter)
         else:
-            optimum = statsmodels_search(self._evaluate, start, method, maxiter)
-        results = self._results_class(self, optimum)
+            optimum = statsmodels_search(self.evaluate, start, method, maxiter)
+        results = self.results_class(self, optimum)
         if maxiter != 0:
-            for problem in self._problems(optimum):
+            for problem in self.problems(optimum):
                 warn(problem)
-                results._notes.append(problem)
+                results.record.notes.append(problem)
         elif not optimum.converged:
-            results._notes.append("Evaluated at the given parameters, which were not fitted.")
+            results.record.notes.append("Evaluated at the given parameters, which were not fitted.")
         if disp:
             print(f"Log-likelihood {results.llf:.6f}; converged: {results.converged}.")
         return results
 
-    def _search(self, start: FloatArray, **options: Any) -> Optimum:
+    def search(self, start: FloatArray, **options: Any) -> Optimum:
         """Newton's method on this model's objective, free or constrained."""
-        return maximize(self._evaluate, start, **options)
+        return maximize(self.evaluate, start, **options)
 
-    def _maximize(self, start: FloatArray, maxiter: int) -> Optimum:
-        return self._search(start, maxiter=maxiter)
+    def maximize(self, start: FloatArray, maxiter: int) -> Optimum:
+        return self.search(start, maxiter=maxiter)
 
-    def _problems(self, optimum: Optimum) -> list[str]:
+    def problems(self, optimum: Optimum) -> list[str]:
         """What the user must be told about how the search ended."""
         if optimum.infinite.any():
             names = listed(
-                (n for n, bad in zip(self._names, optimum.infinite, strict=True) if bad), 10, False
+                (n for n, bad in zip(self.names, optimum.infinite, strict=True) if bad), 10, False
             )
-            cures = ["use firth=True"] * self._firth_available + ["merge levels or drop the term"]
-            if not (self._not_a_likelihood or self.robust):
+            cures = ["use firth=True"] * self.firth_available + ["merge levels or drop the term"]
+            if not (self.not_a_likelihood or self.robust):
                 cures.append('use the "lr" tests and "profile" limits')
             return [
                 f"The coefficient of {names} is infinite: the likelihood keeps rising, as when a "
@@ -354,28 +364,36 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
             ]
         return []
 
-    def _constrained(
+    def constrained(
         self, fixed: Sequence[int] | IntArray, values: Any, near: FloatArray
     ) -> Optimum:
         """The maximum with the parameters at positions `fixed` held at `values`."""
         fixed = np.asarray(fixed, dtype=np.intp)
         free = np.setdiff1d(np.arange(len(near)), fixed)
-        solve = np.linalg.inv(self._basis[np.ix_(fixed, fixed)])
+        solve = np.linalg.inv(self.basis[np.ix_(fixed, fixed)])
         directions = np.eye(len(near))[:, free]
-        directions[fixed] = -solve @ self._basis[np.ix_(fixed, free)]
+        directions[fixed] = -solve @ self.basis[np.ix_(fixed, free)]
         start = directions @ near[free]
         start[fixed] += solve @ np.broadcast_to(values, len(fixed))
-        optimum = self._search(start, directions=directions)
+        optimum = self.search(start, directions=directions)
         return replace(optimum, converged=optimum.converged or bool(optimum.infinite.any()))
 
-    def _without_data(self) -> Self:
+    def without_data(self) -> Self:
         """A copy that holds no rows."""
         bare = type(self).__new__(type(self))
-        bare.__setstate__(self.__getstate__() | {"_rows": None, "_removed": True})
+        bare.__setstate__(self.__getstate__() | {"rows": None, "data_removed": True})
         return bare
 
     def __getstate__(self) -> dict[str, Any]:
-        rebuilt = ("data", "endog", "exog", "_data_attr", "_init_keys", "_to_own", *self._caches)
+        rebuilt = (
+            "data",
+            "endog",
+            "exog",
+            "_data_attr",
+            "_init_keys",
+            "inverse_basis",
+            *self.caches,
+        )
         return {name: value for name, value in vars(self).items() if name not in rebuilt}
 
     def __setstate__(self, state: dict[str, Any]) -> None:

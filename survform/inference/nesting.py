@@ -1,16 +1,12 @@
 """Whether one model is a special case of another."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.linalg import independent_columns
 from survform.formula.evaluation.design import MAIN
 from survform.formula.sample.sample import Sample
-
-if TYPE_CHECKING:
-    from survform.inference.model import LikelihoodModel
+from survform.inference.record import Model
 
 
 def in_span(columns: FloatArray, basis: FloatArray) -> bool:
@@ -27,17 +23,15 @@ def _regrouped(outer: IntArray, inner: IntArray) -> bool:
     return len(np.unique(outer + 1j * inner)) > len(np.unique(outer))
 
 
-def spans(larger: "LikelihoodModel", smaller: "LikelihoodModel") -> bool:
+def spans(larger: Model, smaller: Model) -> bool:
     """By the designs' columns where the rows can be matched, and else by the parameters' names."""
-    big, small = larger._design, smaller._design
+    big, small = larger.design, smaller.design
     if big is None or small is None:
         return larger.exog.shape[0] == smaller.exog.shape[0] and in_span(smaller.exog, larger.exog)
-    by_name = set(smaller._names) <= set(larger._names) and big.role("offset") == small.role(
-        "offset"
-    )
-    if not isinstance(larger._rows, Sample) or not isinstance(smaller._rows, Sample):
+    by_name = set(smaller.names) <= set(larger.names) and big.role("offset") == small.role("offset")
+    if not isinstance(larger.rows, Sample) or not isinstance(smaller.rows, Sample):
         return by_name
-    outer, inner = larger._rows, smaller._rows
+    outer, inner = larger.rows, smaller.rows
     if by_name and not (outer.owner is None and inner.owner is None):
         return True
     if not outer.index.equals(inner.index) or not small.codings.keys() <= big.codings.keys():
@@ -60,7 +54,7 @@ def spans(larger: "LikelihoodModel", smaller: "LikelihoodModel") -> bool:
         if side == MAIN:
             offsets = [np.zeros(len(s)) if s.offset is None else s.offset for s in (outer, inner)]
             columns = np.column_stack([columns, offsets[0] - offsets[1][rows]])
-            if larger._accepts.intercept == "implied":
+            if larger.accepts.intercept == "implied":
                 basis = np.column_stack([np.ones(len(basis)), basis])
         if not in_span(columns, basis):
             return False

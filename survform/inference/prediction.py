@@ -1,7 +1,7 @@
 """Predictions with their errors, and the linear predictor that every model has."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,9 +15,16 @@ from survform.core.saving import saved
 from survform.formula.arrays import named_columns
 from survform.formula.prepare import apply_design
 from survform.formula.sample.sample import Sample
+from survform.inference.record import Fit
 
-if TYPE_CHECKING:
-    from survform.inference.results import Results
+
+class PredictionRecord(NamedTuple):
+    """The bare arrays of a `Prediction`, in the order of its constructor."""
+
+    values: FloatArray
+    errors: FloatArray | None
+    rows: pd.Index
+    columns: pd.Index | None
 
 
 @saved
@@ -40,6 +47,11 @@ class Prediction(Displayed):
     # The scale on which the limits are symmetric; "probability" is the log, cut off at 1.
     _scale: Literal["identity", "log", "probability", "logit"] = "identity"
 
+    @property
+    def record(self) -> PredictionRecord:
+        """The bare arrays, for authors of models."""
+        return PredictionRecord(self._values, self._errors, self._index, self._columns)
+
     def _labelled(self, values: Any) -> Any:
         if self._columns is None:
             return pd.Series(values, self._index)
@@ -54,15 +66,6 @@ class Prediction(Displayed):
     def se(self) -> Any:
         """Their standard errors."""
         return self._labelled(self._errors)
-
-    def _as_survival(self, failure: bool = False) -> "Prediction":
-        """From cumulative hazards, the chance of surviving, or with `failure` of not doing so."""
-        survival, se = np.exp(-self._values), self._errors
-        if se is not None:
-            with np.errstate(invalid="ignore"):
-                se = np.where(survival == 0, 0, se * survival)
-        value = 0 - np.expm1(-self._values) if failure else survival
-        return Prediction(value, se, self._index, self._columns, "probability")
 
     def conf_int(self, alpha: float = 0.05) -> FloatArray:
         """The lower and upper limits, along a last axis of length 2."""
@@ -97,6 +100,18 @@ class Prediction(Displayed):
         return ["Predictions with 95% limits", self.summary_frame()]
 
 
+def as_survival(cumhaz: Prediction, failure: bool = False) -> Prediction:
+    """From cumulative hazards, the chance of surviving, or with `failure` of not doing so."""
+    values, se, rows, columns = cumhaz.record
+    survival = np.exp(-values)
+    if se is not None:
+        with np.errstate(invalid="ignore"):
+            se = np.where(survival == 0, 0, se * survival)
+    return Prediction(
+        0 - np.expm1(-values) if failure else survival, se, rows, columns, "probability"
+    )
+
+
 def checked_times(times: Any, width: int) -> tuple[FloatArray, pd.Index | None]:
     """The times as an array, and as the columns of a prediction; None for a single time.
 
@@ -117,30 +132,28 @@ def checked_times(times: Any, width: int) -> tuple[FloatArray, pd.Index | None]:
     return values, pd.Index(values, name="time") if np.ndim(times) else None
 
 
-def new_rows(fit: "Results", newdata: Any, **options: Any) -> Sample:
+def new_rows(fit: Fit, newdata: Any, **options: Any) -> Sample:
     """The rows to predict for, by `apply_design`; the fitted input rows if `newdata` is None."""
     if newdata is None:
-        newdata = fit.model._sample.data()
+        newdata = fit.model.sample.data()
     elif isinstance(newdata, np.ndarray | list):
         newdata = named_columns(newdata)
-    return apply_design(fit.model._design, newdata, **options)
+    return apply_design(fit.design, newdata, **options)
 
 
-def linear_part(
-    fit: "Results", sample: Sample, errors: bool
-) -> tuple[FloatArray, FloatArray | None]:
+def linear_part(fit: Fit, sample: Sample, errors: bool) -> tuple[FloatArray, FloatArray | None]:
     """x'b plus the offset for each row of a sample, and its standard error if wanted."""
-    position = {name: k for k, name in enumerate(fit.model._names)}
+    position = {name: k for k, name in enumerate(fit.names)}
     at = [position[name] for name in sample.design.coding.names]
-    value = sample.exog @ fit._params[at] + (0 if sample.offset is None else sample.offset)
-    return value, np.sqrt(row_variances(sample.exog, fit._cov[np.ix_(at, at)])) if errors else None
+    value = sample.exog @ fit.params[at] + (0 if sample.offset is None else sample.offset)
+    return value, np.sqrt(row_variances(sample.exog, fit.cov[np.ix_(at, at)])) if errors else None
 
 
-def linear(fit: "Results", newdata: Any, which: str, times: Any, errors: bool) -> Prediction:
+def linear(fit: Fit, newdata: Any, which: str, times: Any, errors: bool) -> Prediction:
     """The linear predictor or its exponential. Fitted rows that were cut give one an episode."""
     columns = None
     if newdata is None and times is None:
-        sample = fit.model._sample
+        sample = fit.model.sample
         (value, se), index = linear_part(fit, sample, errors), sample.labels()
     else:
         moments: Any = [None]

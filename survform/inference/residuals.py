@@ -1,6 +1,6 @@
 """What the residuals of all models share: the rule for weights, and each row's influence."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,9 +8,7 @@ import pandas as pd
 from survform.core.errors import check_option
 from survform.core.linalg import inverse
 from survform.formula.sample.sample import Sample
-
-if TYPE_CHECKING:
-    from survform.inference.results import Results
+from survform.inference.record import Fit, of_parameters
 
 INFLUENCE = ("score", "dfbeta", "dfbetas")
 
@@ -26,17 +24,17 @@ def with_weights(sample: Sample, residuals: pd.Series, weighted: bool) -> pd.Ser
     return residuals * sample.row_weights[sample.firsts] if weighted else residuals
 
 
-def influence(fit: "Results", kind: str, weighted: bool) -> Any:
+def influence(fit: Fit, kind: str, weighted: bool) -> Any:
     """Each input row's score, or about how much it adds to the estimates."""
-    model, sample = fit.model, fit.model._sample
+    model, sample = fit.model, fit.model.sample
     if kind == "score":
-        scale = model._to_own
+        scale = model.inverse_basis
     else:
-        cov = inverse(fit._information)
-        scale = cov @ model._basis.T
+        cov = inverse(fit.information)
+        scale = cov @ model.basis.T
         if kind == "dfbetas":
-            scale /= np.sqrt(np.diag(fit._natural(cov)))
-    values = model._score_rows(fit._z) @ scale
+            scale /= np.sqrt(np.diag(of_parameters(model, cov)))
+    values = model.score_rows(fit.z) @ scale
     if not weighted and sample.weights is not None:
         values /= sample.weights[:, None]
-    return sample.by_input_row(values, model._names)
+    return sample.by_input_row(values, model.names)

@@ -2,10 +2,12 @@
 
 import copy
 from functools import cached_property
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import GenericLikelihoodModel
 
 from survform.core import saving
 from survform.core.arrays import FloatArray
@@ -39,13 +41,11 @@ class Results(saving.Enveloped, Estimates):
         False also when a coefficient is infinite.
     """
 
+    model: "LikelihoodModel"
+
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         strict_keywords(cls)
-
-    def __init__(self, model: "LikelihoodModel", optimum: Optimum) -> None:
-        super().__init__(model, optimum)
-        self._notes: list[str] = []
 
     @property
     def n_events(self) -> int:
@@ -55,16 +55,16 @@ class Results(saving.Enveloped, Estimates):
     @property
     def n_dropped(self) -> int:
         """The number of rows left out; `summary()` says why."""
-        return self.model._omitted.rows
+        return self.model.omitted.rows
 
     @cached_property
     def _null(self) -> Optimum:
-        return hypotheses.under_null(self, self.model._tested)
+        return hypotheses.under_null(self.record, self.model.tested)
 
     @cached_property
     def _signature(self) -> FloatArray:
         """Numbers that tell whether another fit used the same rows."""
-        return self.model._sample.signature()
+        return self.model.sample.signature()
 
     @property
     def llnull(self) -> float:
@@ -78,24 +78,14 @@ class Results(saving.Enveloped, Estimates):
     @property
     def aic(self) -> float:
         """Akaike's information criterion."""
-        self._require_likelihood("AIC", independent=False)
+        self.record.require_likelihood("AIC", independent=False)
         return -2 * self.llf + 2 * self.df_modelwc
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion; as in R, a partial likelihood counts events and not rows."""
-        self._require_likelihood("BIC", independent=False)
+        self.record.require_likelihood("BIC", independent=False)
         return -2 * self.llf + float(np.log(self._bic_size)) * self.df_modelwc
-
-    def _require_likelihood(self, what: str, independent: bool = True) -> None:
-        """Refuse what rests on the likelihood, where the variance says that it cannot be trusted."""
-        if self.model._not_a_likelihood:
-            raise SurvformError(f"{what} is not available: {self.model._not_a_likelihood}")
-        if independent and self.model.robust:
-            raise SurvformError(
-                f"{what} assumes independent rows and counts for weights, but this fit has a "
-                "robust variance. Use the Wald or the score test, or fit with robust=False."
-            )
 
     def _on_common_rows(self, fits: tuple["Results", ...]) -> tuple["Results", ...]:
         """The fits as `anova` is to compare them; a model whose rows depend on its terms refits."""
@@ -109,12 +99,12 @@ class Results(saving.Enveloped, Estimates):
         check_option("method", method, ("wald", "profile"))
         if method == "wald":
             margin = normal_quantile(alpha) * self.bse.to_numpy()[positions]
-            return self._params[positions, None] + margin[:, None] * [-1, 1]
-        self._require_likelihood("The profile likelihood")
-        if not self.converged and not self._infinite.any():
+            return self.record.params[positions, None] + margin[:, None] * [-1, 1]
+        self.record.require_likelihood("The profile likelihood")
+        if not self.converged and not self.record.infinite.any():
             raise SurvformError("The profile likelihood needs a fit that has converged.")
         limits = [
-            [hypotheses.profile_limit(self, position, side, alpha) for side in (-1, 1)]
+            [hypotheses.profile_limit(self.record, position, side, alpha) for side in (-1, 1)]
             for position in progress(positions, "Profiling")
         ]
         return np.reshape(limits, (-1, 2))
@@ -135,8 +125,8 @@ class Results(saving.Enveloped, Estimates):
                         0     1
         C(sex)[T.2]  0.19  1.12
         """
-        limits = self._limits(list(range(len(self._params))), alpha, method)
-        return pd.DataFrame(limits, index=self.model._names)
+        limits = self._limits(list(range(len(self.record.params))), alpha, method)
+        return pd.DataFrame(limits, index=self.model.names)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The table `coef, se, z, pvalue, lower, upper`, with a row for each parameter.
@@ -154,7 +144,7 @@ class Results(saving.Enveloped, Estimates):
         return pd.DataFrame(columns | {"lower": limits[0], "upper": limits[1]})
 
     def _require_ratios(self, what: str) -> None:
-        if self.model._ratio_name is None:
+        if self.model.ratio_name is None:
             raise SurvformError(
                 f"{what} does not apply: this model's coefficients are not logs of ratios. "
                 "Use summary_frame() or t_test()."
@@ -178,11 +168,11 @@ class Results(saving.Enveloped, Estimates):
         C(sex)[T.2]  1.927   1.21   3.07   0.006
         """
         self._require_ratios("ratios()")
-        at = self.model._ratio_params
+        at = self.model.ratio_params
         limits, pvalues = self._limits(at, alpha, method), self.pvalues.to_numpy()[at]
         if method == "profile":
-            pvalues = chi2_pvalue([hypotheses.test_zero(self, [k], "lr")[0] for k in at], 1)
-        return contrasts.ratio_table(self._params[at], limits, pvalues, self.params.index[at])
+            pvalues = chi2_pvalue([hypotheses.test_zero(self.record, [k], "lr")[0] for k in at], 1)
+        return contrasts.ratio_table(self.record.params[at], limits, pvalues, self.params.index[at])
 
     def contrast(self, a: Any, b: Any, *, time: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """The ratio for covariates `a` against `b`, through any transform or interaction.
@@ -211,17 +201,17 @@ class Results(saving.Enveloped, Estimates):
         0   2...
         """
         self._require_ratios("contrast()")
-        return contrasts.contrast(self, a, b, time, alpha)
+        return contrasts.contrast(self.record, a, b, time, alpha)
 
     @cached_property
     def _global_tests(self) -> dict[str, hypotheses.Test]:
-        tested = self.model._tested
-        wald = {"wald": hypotheses.wald(self, tested)}
-        if self.model._not_a_likelihood:
+        tested = self.model.tested
+        wald = {"wald": hypotheses.wald(self.record, tested)}
+        if self.model.not_a_likelihood:
             return wald
         return {
-            "lr": hypotheses.likelihood_ratio(self, tested, self._null),
-            "score": hypotheses.score(self, tested, self._null),
+            "lr": hypotheses.likelihood_ratio(self.record, tested, self._null),
+            "score": hypotheses.score(self.record, tested, self._null),
         } | wald
 
     def global_tests(self) -> pd.DataFrame:
@@ -257,10 +247,10 @@ class Results(saving.Enveloped, Estimates):
         check_option("method", method, ("wald", "lr", "score"))
         if method != "wald":
             name = "likelihood-ratio" if method == "lr" else method
-            self._require_likelihood(f"The {name} test", independent=method == "lr")
-        terms = progress(self.model._terms.items(), "Testing terms")
+            self.record.require_likelihood(f"The {name} test", independent=method == "lr")
+        terms = progress(self.model.terms.items(), "Testing terms")
         return tabulate_tests(
-            {term: hypotheses.test_zero(self, at, method) for term, at in terms}, "term"
+            {term: hypotheses.test_zero(self.record, at, method) for term, at in terms}, "term"
         )
 
     def _prediction(
@@ -268,7 +258,7 @@ class Results(saving.Enveloped, Estimates):
     ) -> prediction.Prediction:
         """A model that predicts more than the linear predictor extends this."""
         check_option("which", which, ("linear", "risk"))
-        return prediction.linear(self, newdata, which, times, errors)
+        return prediction.linear(self.record, newdata, which, times, errors)
 
     def predict(self, newdata: Any = None, which: str = "linear", times: Any = None) -> Any:
         """Predict for new rows, or for the fitted ones.
@@ -333,11 +323,11 @@ class Results(saving.Enveloped, Estimates):
         >>> fit.bootstrap(20, seed=1).results.shape
         (20, 1)
         """
-        return bootstrap.bootstrap(self, nrep, seed)
+        return bootstrap.bootstrap(self.record, nrep, seed)
 
     def _facts(self) -> dict[str, str]:
         """What the summary says of the model and of this fit."""
-        return self.model._facts()
+        return self.model.facts()
 
     def _criteria(self) -> dict[str, str]:
         """What the summary shows after the log-likelihood."""
@@ -360,7 +350,18 @@ class Results(saving.Enveloped, Estimates):
         >>> "C(sex)[T.2]" in fit.summary().as_text()
         True
         """
-        return summary.summarize(self, alpha, title)
+        model, tests, own = self.model, self._summary_tests(), self._facts()
+        variance = {"nonrobust": "model-based", "robust": "robust"}.get(self.cov_type)
+        counts = {"Rows": self.nobs, "Events": self.n_events, "Dropped rows": self.n_dropped}
+        facts = {name: str(count) for name, count in counts.items()}
+        facts |= {"Variance": variance or f"robust, {model.n_clusters} clusters"} | own
+        if not model.not_a_likelihood:
+            facts |= {"Log-likelihood": f"{self.llf:.3f}"} | self._criteria()
+        facts |= {"Converged": "yes" if self.converged else "no"} | own
+        frame = self.summary_frame(alpha)
+        ratios = self.ratios(alpha=alpha) if model.ratio_name else frame.iloc[:0]
+        table = summary.coefficients(self.record, frame, ratios, alpha)
+        return summary.summarize(self.record, title, facts, table, tests)
 
     def plot(
         self, ax: "Axes | None" = None, *, method: Limits = "wald", alpha: float = 0.05
@@ -376,8 +377,8 @@ class Results(saving.Enveloped, Estimates):
         """
         from survform.plots.forest import forest
 
-        table, note = contrasts.forest_table(self, self.ratios(method, alpha))
-        name = str(self.model._ratio_name).capitalize()
+        table, note = contrasts.forest_table(self.record, self.ratios(method, alpha))
+        name = str(self.model.ratio_name).capitalize()
         return forest(table, xlabel=name, alpha=alpha, note=note, ax=ax)
 
     def _keep(self) -> None:
@@ -386,9 +387,9 @@ class Results(saving.Enveloped, Estimates):
 
     def remove_data(self) -> None:
         """Forget the rows of the data. Tables, Wald tests and predictions for new rows remain."""
-        if not self.model._removed:
+        if not self.model.data_removed:
             self._keep()
-            self.model = self.model._without_data()
+            self.model = self.model.without_data()
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Write the fit to a file that every later release can `load`.
@@ -424,17 +425,48 @@ class Results(saving.Enveloped, Estimates):
         return fit
 
     def _to_save(self) -> Self:
-        if not isinstance(self.model._rows, PartitionedSample):
+        if not isinstance(self.model.rows, PartitionedSample):
             return self
         bare = copy.copy(self)  # the rows are elsewhere
         bare.remove_data()
         return bare
 
     def _irreplaceable(self, name: str) -> bool:
-        return self.model._removed and name != "_index"
+        return self.model.data_removed and name != "_index"
 
     def __repr__(self) -> str:
         return self.summary().as_text()
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+def on_same_rows(fits: tuple[Results, ...], caller: str) -> tuple[Results, ...]:
+    """The fits as they are to be compared. They must share their rows, response and weights."""
+    if not fits:
+        raise SurvformError(f"{caller} needs one or more fits.")
+    for fit in fits:
+        if not isinstance(fit, Results):
+            advice = " Call .fit() on it first." if isinstance(fit, GenericLikelihoodModel) else ""
+            raise SurvformError(
+                f"{caller} takes fitted models, not a {type(fit).__name__}.{advice}"
+            )
+    fits = fits[0]._on_common_rows(fits)
+    for one, other in pairwise(fits):
+        a, b = one._signature, other._signature
+        if (
+            one.nobs != other.nobs
+            or a.shape != b.shape
+            or not np.allclose(a, b, rtol=1e-10, atol=0)
+        ):
+            raise SurvformError(
+                f"{caller} needs fits to the same rows, response and weights, but these are fits to "
+                f"different ones: {one.nobs} rows with {one.n_events} events, and {other.nobs} rows "
+                f"with {other.n_events}. If missing values differ, drop those rows before fitting."
+            )
+    return fits
+
+
+def likelihood_ratio(larger: Results, smaller: Results) -> float:
+    """The likelihood-ratio statistic of nested fits."""
+    return larger._gain_over(smaller)

@@ -22,29 +22,7 @@ from survform.core.saving import saved
 from survform.formula.syntax.parse import term_name
 from survform.inference import hypotheses
 from survform.inference.model import LikelihoodModel
-from survform.inference.results import Results
-
-
-def check_same_rows(fits: Sequence[Results], caller: str) -> None:
-    """Refuse anything but fits to the same rows, response and weights."""
-    for fit in fits:
-        if not isinstance(fit, Results):
-            advice = " Call .fit() on it first." if isinstance(fit, LikelihoodModel) else ""
-            raise SurvformError(
-                f"{caller} takes fitted models, not a {type(fit).__name__}.{advice}"
-            )
-    for one, other in pairwise(fits):
-        a, b = one._signature, other._signature
-        if (
-            one.nobs != other.nobs
-            or a.shape != b.shape
-            or not np.allclose(a, b, rtol=1e-10, atol=0)
-        ):
-            raise SurvformError(
-                f"{caller} needs fits to the same rows, response and weights, but these are fits to "
-                f"different ones: {one.nobs} rows with {one.n_events} events, and {other.nobs} rows "
-                f"with {other.n_events}. If missing values differ, drop those rows before fitting."
-            )
+from survform.inference.results import Results, likelihood_ratio, on_same_rows
 
 
 @strict_keywords
@@ -70,14 +48,10 @@ def anova(*fits: Results) -> pd.DataFrame:
     >>> sf.anova(linear, spline)["df"].tolist()
     [0, 2]
     """
-    if not fits:
-        raise SurvformError("anova() needs one or more fits.")
-    if all(isinstance(fit, Results) for fit in fits):
-        fits = fits[0]._on_common_rows(fits)
-    check_same_rows(fits, "anova()")
+    fits = on_same_rows(fits, "anova()")
     for fit in fits:
-        fit._require_likelihood("The likelihood-ratio test of anova()")
-        if not fit.converged and not fit._infinite.any():
+        fit.record.require_likelihood("The likelihood-ratio test of anova()")
+        if not fit.converged and not fit.record.infinite.any():
             raise SurvformError(
                 f"anova() needs fits that converged, and {fit.model.formula} did not."
             )
@@ -85,31 +59,31 @@ def anova(*fits: Results) -> pd.DataFrame:
         return _sequential(fits[0])
     llf = [fit.llf for fit in fits]
     gains = [_gain(*sorted(pair, key=lambda fit: fit.df_modelwc)) for pair in pairwise(fits)]
-    names = [fit.model._label or f"model {k + 1}" for k, fit in enumerate(fits)]
+    names = [fit.model.label or f"model {k + 1}" for k, fit in enumerate(fits)]
     return _table(names, llf, [fit.df_modelwc for fit in fits], gains, "model")
 
 
 def _gain(smaller: Results, larger: Results) -> float:
-    ours, theirs = smaller.model._comparable(), larger.model._comparable()
+    ours, theirs = smaller.model.comparable(), larger.model.comparable()
     for key in ours | theirs:
         if ours.get(key) != theirs.get(key):
             raise SurvformError(
                 f"anova() cannot compare fits that differ in their {key}: "
                 f"{ours.get(key)} and {theirs.get(key)}."
             )
-    if smaller.df_modelwc == larger.df_modelwc or not larger.model._nests(smaller.model):
+    if smaller.df_modelwc == larger.df_modelwc or not larger.model.nests(smaller.model):
         raise SurvformError(
             f"anova() needs nested fits, but {smaller.model.formula or 'one'} is not a special case "
             f"of {larger.model.formula or 'the other'} with fewer parameters. Compare their AIC instead."
         )
-    return larger._gain_over(smaller)
+    return likelihood_ratio(larger, smaller)
 
 
 def _sequential(fit: Results) -> pd.DataFrame:
-    terms, rest = fit.model._terms, fit.model._tested
+    terms, rest = fit.model.terms, fit.model.tested
     llf, sizes = [], []
     for positions in terms.values():
-        llf.append(hypotheses.under_null(fit, rest).value.loglike)
+        llf.append(hypotheses.under_null(fit.record, rest).value.loglike)
         sizes.append(fit.df_modelwc - len(rest))
         rest = [k for k in rest if k not in positions]
     llf.append(fit.llf)
@@ -200,7 +174,7 @@ def stepwise(
     check_option("direction", direction, ("both", "forward", "backward"))
     check_option("criterion", criterion, ("aic", "lr", "score", "wald"))
     full = model.model if isinstance(model, Results) else model
-    if not isinstance(full, LikelihoodModel) or full._design is None:
+    if not isinstance(full, LikelihoodModel) or full.design is None:
         raise SurvformError(
             "stepwise() takes a model with a formula, such as coxph(formula, data)."
         )
@@ -212,7 +186,7 @@ def stepwise(
     stay = enter if stay is None else stay
     if not (0 < enter <= 1 and 0 < stay <= 1) or (direction == "both" and enter > stay):
         raise SurvformError(f"enter={enter} and stay={stay} must be P values, with enter <= stay.")
-    factors = {term_name(t): set(t) for t in full._design.side.terms if term_name(t) in full._terms}
+    factors = {term_name(t): set(t) for t in full.design.side.terms if term_name(t) in full.terms}
     keep = [keep] if isinstance(keep, str) else keep
     for term in keep:
         check_option("keep", term, factors)
@@ -223,7 +197,7 @@ def stepwise(
     @cache
     def fit_of(terms: frozenset[str]) -> Results:
         with collected_warnings() as problems[terms]:
-            return full._with_terms([term for term in factors if term in terms]).fit()
+            return full.with_terms([term for term in factors if term in terms]).fit()
 
     search = _Search(fit_of, factors, fixed, direction, criterion, enter, stay)
     chosen, steps = search.run(fixed if direction == "forward" else frozenset(factors))
@@ -247,7 +221,9 @@ class _Search:
             _ = self.fit_of(terms).aic  # refuses, by name, a fit that has none
         if self.criterion != "wald":
             what = f"Selection by criterion={self.criterion!r}"
-            self.fit_of(terms)._require_likelihood(what, independent=self.criterion != "score")
+            self.fit_of(terms).record.require_likelihood(
+                what, independent=self.criterion != "score"
+            )
         steps, seen = [("start", "", np.nan, 0, np.nan, self._aic(terms))], {terms}
         for _ in progress(count(), "Selecting"):
             moves = [
@@ -294,10 +270,13 @@ class _Search:
         dropping, larger = term in terms, self.fit_of(terms | {term})
         if self.criterion == "aic":
             smaller = self.fit_of(terms - {term})
-            statistic, df = larger._gain_over(smaller), larger.df_modelwc - smaller.df_modelwc
+            statistic, df = (
+                likelihood_ratio(larger, smaller),
+                larger.df_modelwc - smaller.df_modelwc,
+            )
         else:
             statistic, df = hypotheses.test_zero(
-                larger, larger.model._terms.get(term, []), self.criterion
+                larger.record, larger.model.terms.get(term, []), self.criterion
             )
         pvalue = float(chi2_pvalue(statistic, df))
         rank: Any

@@ -8,9 +8,10 @@ import re
 import textwrap
 from collections.abc import Callable, Iterable
 from itertools import chain, zip_longest
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
@@ -18,9 +19,7 @@ from survform.core.display import format_pvalue
 from survform.core.errors import listed
 from survform.core.saving import Enveloped, saved
 from survform.formula.sample.sample import Sample
-
-if TYPE_CHECKING:
-    from survform.inference.results import Results
+from survform.inference.record import Fit
 
 Cells = list[list[str]]
 WIDTH = 78
@@ -222,12 +221,12 @@ def _number(value: float, decimals: int) -> str:
     return f"{value:#.3g}"
 
 
-def _coefficients(fit: "Results", alpha: float) -> Cells:
-    frame, ratio_name = fit.summary_frame(alpha), fit.model._ratio_name
+def coefficients(fit: Fit, frame: pd.DataFrame, ratios: pd.DataFrame, alpha: float) -> Cells:
+    """The table of coefficients, from a fit's `summary_frame` and `ratios`."""
+    ratio_name = fit.model.ratio_name
     limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     cells = [["", "coef", "std err", "z", "P>|z|", *([ratio_name] if ratio_name else []), *limits]]
-    ratios = fit.ratios(alpha=alpha) if ratio_name else frame.iloc[:0]
-    for infinite, row in zip(fit._infinite, frame.itertuples(), strict=True):
+    for infinite, row in zip(fit.infinite, frame.itertuples(), strict=True):
         last = [_number(row.lower, 4), _number(row.upper, 4)] if ratio_name is None else [""] * 3
         if row.Index in ratios.index:
             values = ratios.loc[row.Index].tolist()[:3]
@@ -258,28 +257,20 @@ def pooled_causes(sample: Sample) -> list[str]:
     return [f"The codes {listed(codes, 12)} of {name} all count as events."] * (len(codes) > 1)
 
 
-def summarize(fit: "Results", alpha: float, title: str | None) -> Summary:
-    """Gather what the summary shows."""
-    model, tests = fit.model, fit._summary_tests()
-    variance = {"nonrobust": "model-based", "robust": "robust"}.get(fit.cov_type)
-    facts = {"Rows": f"{fit.nobs}", "Events": f"{fit.n_events}", "Dropped rows": f"{fit.n_dropped}"}
-    facts |= {"Variance": variance or f"robust, {model._n_clusters} clusters"}
-    own = fit._facts()
-    facts |= own
-    if not model._not_a_likelihood:
-        facts |= {"Log-likelihood": f"{fit.llf:.3f}"} | fit._criteria()
-    facts |= {"Converged": "yes" if fit.converged else "no"} | own
-
-    tables = [_coefficients(fit, alpha)] if len(fit._params) else []
+def summarize(
+    fit: Fit, title: str | None, facts: dict[str, str], table: Cells, tests: pd.DataFrame
+) -> Summary:
+    """Lay out the facts, the `coefficients`, the tests, and the notes of the fit and its data."""
+    model, tables = fit.model, [table] if len(fit.params) else []
     if len(tests):
         rows = [
             [str(t.Index), f"{t.statistic:.3f}", str(t.df), format_pvalue(t.pvalue)]
             for t in tests.itertuples()
         ]
         tables.append([["Test", "chi-square", "df", "P"], *rows])
-    notes = [*model._omitted.notes, *(model._design.notes if model._design else ()), *fit._notes]
+    notes = [*model.omitted.notes, *(model.design.notes if model.design else ()), *fit.notes]
     notes = [f"(!) {note}" if " is infinite" in note else note for note in notes]
     if model.robust and "Likelihood ratio" in tests.index:
         notes.append("The likelihood-ratio test assumes independent rows; the other tests do not.")
     shown = {name: value for name, value in facts.items() if value}
-    return Summary(title or model._title, model.formula or "", shown, tables, notes)
+    return Summary(title or model.title, model.formula or "", shown, tables, notes)

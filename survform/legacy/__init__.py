@@ -1,7 +1,7 @@
 """All that is known of earlier releases: their modules' names, and their objects' fields."""
 
-from survform.legacy import migrations, modules, predicted_curves
+from survform.legacy import migrations, modules, predicted_curves, renames
 
-__all__ = ["migrations", "modules", "predicted_curves"]
+__all__ = ["migrations", "modules", "predicted_curves", "renames"]
 
 modules.install()

@@ -20,7 +20,7 @@ def steps_may_be_dependent(fields: Fields) -> None:
     """A fit that has its rows makes its baseline anew. One without them keeps the errors it had."""
     model = fields["model"]
     fields.pop("_sampling_weight", None)
-    if not model._removed:
+    if not model.data_removed:
         del fields["_baseline"]
         fields.pop("_product_limit", None)
         return

@@ -64,15 +64,15 @@ class SurvReg(LikelihoodModel):
     ['Intercept', 'sex', 'log(scale)']
     """
 
-    _accepts = Accepts(
+    accepts = Accepts(
         "survreg",
         responses=("right", "counting", "interval", "grouped"),
         specials=("strata", "cluster", "offset", "after", "tcut"),
         intercept="formula",
         dask="rows",
     )
-    _results_class = SurvRegResults
-    _caches = ("_likelihood",)
+    results_class = SurvRegResults
+    caches = ("likelihood",)
 
     def __init__(
         self,
@@ -98,7 +98,7 @@ class SurvReg(LikelihoodModel):
             specials = {"strata": strata, "cluster": cluster, "offset": offset}
             options = {"weights": weights, "missing": missing, "timefix": timefix}
             sides = {ANCILLARY: ancillary, CURE: cure}
-            sample = as_sample(endog, exog, self._accepts, specials, sides=sides, **options)
+            sample = as_sample(endog, exog, self.accepts, specials, sides=sides, **options)
         if not sample.n_events:
             raise SurvformError(
                 f"There are no events in {sample.design.response.label}, so there is nothing to fit."
@@ -109,18 +109,18 @@ class SurvReg(LikelihoodModel):
         sample.sum(setup.check_times, family)
         self._set_up(sample, family)
         setup.warn_of_unit(sample.design, family)
-        names = [name for names in self._layout.names for name in names]
+        names = [name for names in self.layout.names for name in names]
         options = {"dist": family, "robust": robust}
-        super().__init__(self._rows, names=names, robust=robust, options=options)
-        self._basis = self._layout.basis
+        super().__init__(self.rows, names=names, robust=robust, options=options)
+        self.basis = self.layout.basis
         self.metric, self.knots = family.metric, getattr(family, "knots", None)
-        self._title = f"{family.name[0].upper()}{family.name[1:]} {METRIC_NAMES[self.metric]} model"
-        self._ratio_name = "time ratio" if self.metric == "aft" else "hazard ratio"
+        self.title = f"{family.name[0].upper()}{family.name[1:]} {METRIC_NAMES[self.metric]} model"
+        self.ratio_name = "time ratio" if self.metric == "aft" else "hazard ratio"
         if self.robust:
             self._require_units()
 
     def _require_units(self) -> None:
-        if self._grouped and self._n_clusters is None:
+        if self.grouped and self.n_clusters is None:
             raise SurvformError(
                 "A robust variance (from robust=True or fractional weights) needs independent "
                 "units, and the rows of a Grouped() table are not. Add cluster() if the table has "
@@ -129,21 +129,21 @@ class SurvReg(LikelihoodModel):
 
     def _set_up(self, sample: Sample, family: Distribution) -> None:
         """Settle the columns. A pilot fit of full rank saves looking at all the rows for that."""
-        self._rows = sample
-        self._layout: Layout = sample.first(Layout.of(sample.design, family).centred_on)
-        self._initial = pilot_estimate(sample, self._layout)
+        self.rows = sample
+        self.layout: Layout = sample.first(Layout.of(sample.design, family).centred_on)
+        self._initial = pilot_estimate(sample, self.layout)
         if self._initial is not None:
             return
-        moments = self._likelihood.moments()
+        moments = self.likelihood.moments()
         if moments is None or not moments.totals.all():
             raise SurvformError(
                 f"{sample.design.response.label} has no follow-up time, or no event at a known "
                 "time, so there is nothing to fit."
             )
         self._moments: Moments = moments
-        design = setup.estimable(sample.design, self._layout, moments)
+        design = setup.estimable(sample.design, self.layout, moments)
         if design is not sample.design:
-            del self._likelihood
+            del self.likelihood
             self._set_up(replace(sample, design=design), family)
 
     @classmethod
@@ -210,7 +210,7 @@ class SurvReg(LikelihoodModel):
         sample = prepare(
             formula,
             data,
-            cls._accepts,
+            cls.accepts,
             weights=weights,
             subset=subset,
             missing=missing,
@@ -220,82 +220,82 @@ class SurvReg(LikelihoodModel):
         return cls(sample, dist=dist, metric=metric, df=df, knots=knots, robust=robust)
 
     @property
-    def _grouped(self) -> bool:
-        return self._design.response.kind == "grouped"
+    def grouped(self) -> bool:
+        return self.design.response.kind == "grouped"
 
     @cached_property
-    def _likelihood(self) -> Likelihood | PartitionedLikelihood:
-        sample: Any = self._sample
+    def likelihood(self) -> Likelihood | PartitionedLikelihood:
+        sample: Any = self.sample
         if isinstance(sample, PartitionedSample):
-            return PartitionedLikelihood(self._layout, sample)
-        return Likelihood.of(sample, self._layout)
+            return PartitionedLikelihood(self.layout, sample)
+        return Likelihood.of(sample, self.layout)
 
     @property
-    def _local(self) -> Likelihood:
+    def local_likelihood(self) -> Likelihood:
         """The likelihood, for what it gives row by row."""
-        likelihood = self._likelihood
+        likelihood = self.likelihood
         if isinstance(likelihood, PartitionedLikelihood):
             likelihood.sample.in_memory(called_function())
         return likelihood
 
-    def _evaluate(self, z: FloatArray) -> Evaluation:
-        return self._likelihood.evaluate(z)
+    def evaluate(self, z: FloatArray) -> Evaluation:
+        return self.likelihood.evaluate(z)
 
-    def _score_rows(self, z: FloatArray) -> FloatArray:
-        return self._local.score_rows(z)
+    def score_rows(self, z: FloatArray) -> FloatArray:
+        return self.local_likelihood.score_rows(z)
 
-    def _scores(self, z: FloatArray) -> Influence:
+    def scores(self, z: FloatArray) -> Influence:
         self._require_units()
-        return self._likelihood.scores(z)
+        return self.likelihood.scores(z)
 
     def loglikeobs(self, params: Any) -> FloatArray:
         """Each row's (or episode's) weighted log-likelihood, of shape (n,)."""
-        return self._local.loglike_rows(self._own(params))
+        return self.local_likelihood.loglike_rows(self.coordinates(params))
 
-    def _start(self) -> FloatArray:
+    def starting_values(self) -> FloatArray:
         if self._initial is None:
-            self._initial = starting_values(self._likelihood, self._moments)
+            self._initial = starting_values(self.likelihood, self._moments)
         return self._initial
 
-    def _maximize(self, start: FloatArray, maxiter: int) -> Optimum:
-        optimum = super()._maximize(start, maxiter)
+    def maximize(self, start: FloatArray, maxiter: int) -> Optimum:
+        optimum = super().maximize(start, maxiter)
         for _ in range(5):
-            if boundaries.still_undecided(optimum, self._layout):
-                optimum = super()._maximize(optimum.params, maxiter)
+            if boundaries.still_undecided(optimum, self.layout):
+                optimum = super().maximize(optimum.params, maxiter)
         if not maxiter:
             return optimum
         value = optimum.value  # from before the last step, which may still show in the errors
         if optimum.converged and newton_step(*value[1:]) @ value.score > 1e-20 * abs(value.loglike):
-            optimum = replace(optimum, value=self._evaluate(optimum.params))
-        return boundaries.judged(optimum, self._layout)
+            optimum = replace(optimum, value=self.evaluate(optimum.params))
+        return boundaries.judged(optimum, self.layout)
 
-    def _constrained(
+    def constrained(
         self, fixed: Sequence[int] | IntArray, values: Any, near: FloatArray
     ) -> Optimum:
         """Without some terms the other estimates may be far off, or out of range: then start anew."""
-        search, ends = super()._constrained, []
+        search, ends = super().constrained, []
         if np.any(values):  # a profile, which finds its own starts
             return search(fixed, values, near)
         with suppress(OutOfRange):
             ends.append(search(fixed, values, near))
             if ends[0].converged and not ends[0].infinite.any():
                 return ends[0]
-        moments = self._likelihood.moments()
+        moments = self.likelihood.moments()
         assert moments is not None
-        for start in plain_starts(self._likelihood, moments):
+        for start in plain_starts(self.likelihood, moments):
             with suppress(OutOfRange):
                 ends.append(search(fixed, values, start))
         if not ends:
             raise OutOfRange("The log-likelihood is not finite without the terms that are tested.")
         return max(ends, key=lambda end: end.value.loglike + 1e-6 * end.converged)
 
-    def _problems(self, optimum: Optimum) -> list[str]:
-        layout = self._layout
+    def problems(self, optimum: Optimum) -> list[str]:
+        layout = self.layout
         problems, rest = boundaries.boundary_problems(optimum, layout)
         if rest.any() or not problems:
-            problems += super()._problems(replace(optimum, infinite=rest))
-        if isinstance(layout.base, Spline) and self._sample.sum(
-            boundaries.count_falling, layout, self._basis @ optimum.params
+            problems += super().problems(replace(optimum, infinite=rest))
+        if isinstance(layout.base, Spline) and self.sample.sum(
+            boundaries.count_falling, layout, self.basis @ optimum.params
         ):
             problems.append(
                 "The fitted spline has a negative hazard at some times, so its survival rises "
@@ -304,29 +304,29 @@ class SurvReg(LikelihoodModel):
         return problems
 
     @property
-    def _terms(self) -> dict[str, list[int]]:
+    def terms(self) -> dict[str, list[int]]:
         """The formula's terms, and then those of `ancillary` and `cure` for each parameter."""
-        terms, layout = super()._terms, self._layout
+        terms, layout = super().terms, self.layout
         for name, side in zip(layout.family.parameters, layout.sides[1:], strict=True):
-            if coding := self._design.codings.get(side):
+            if coding := self.design.codings.get(side):
                 for term, columns in coding.terms.items():
                     names = [f"{name}:{coding.names[j]}" for j in columns]
                     # A spline's shape has several parameters, which make one term.
                     title = "gamma" if isinstance(layout.base, Spline) and side != CURE else name
-                    terms.setdefault(f"{title}:{term}", []).extend(map(self._names.index, names))
+                    terms.setdefault(f"{title}:{term}", []).extend(map(self.names.index, names))
         return terms
 
     @property
-    def _ratio_params(self) -> list[int]:
-        return [k for k in self._tested if k < self._layout.slices[0].stop]
+    def ratio_params(self) -> list[int]:
+        return [k for k in self.tested if k < self.layout.slices[0].stop]
 
-    def _nests(self, smaller: LikelihoodModel) -> bool:
+    def nests(self, smaller: LikelihoodModel) -> bool:
         return isinstance(smaller, SurvReg) and nests(self, smaller)
 
     @property
-    def _label(self) -> str:
+    def label(self) -> str:
         """What tells this model from others of the same response."""
-        design, family = self._design, self._layout.base
+        design, family = self.design, self.layout.base
         name = family.name + " (ph)" * (
             self.metric == "ph" and not isinstance(family, Spline | Gompertz)
         )
@@ -335,8 +335,8 @@ class SurvReg(LikelihoodModel):
         ]
         return "; ".join([f"{name}: {design.side.text}", *sides])
 
-    def _facts(self) -> dict[str, str]:
-        design = self._design
+    def facts(self) -> dict[str, str]:
+        design = self.design
         facts = {"Strata": "" if design.strata is None else str(len(design.strata))}
         if CURE in design.sides:
             facts["Cure"] = "mixture"

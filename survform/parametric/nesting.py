@@ -1,20 +1,16 @@
 """Whether one parametric model is a special case of another."""
 
-from typing import TYPE_CHECKING
-
 from survform.core.errors import SurvformError
 from survform.formula.evaluation.design import Design
 from survform.formula.sample.sample import Sample
 from survform.inference.nesting import spans
 from survform.parametric.layout import CURE
-
-if TYPE_CHECKING:
-    from survform.parametric.model import SurvReg
+from survform.parametric.record import ParametricModel
 
 
-def nests(larger: "SurvReg", smaller: "SurvReg") -> bool:
+def nests(larger: ParametricModel, smaller: ParametricModel) -> bool:
     """Whether the family, the strata and the columns of `smaller` are all within `larger`."""
-    big, small = larger._design, smaller._design
+    big, small = larger.design, smaller.design
     if (CURE in big.codings) != (CURE in small.codings):
         raise SurvformError(
             "anova() cannot test a cure fraction against none: 0 is on its boundary, where the "
@@ -22,20 +18,20 @@ def nests(larger: "SurvReg", smaller: "SurvReg") -> bool:
         )
     if not _family_within(larger, smaller) or not {*small.role("strata")} <= {*big.role("strata")}:
         return False
-    if isinstance(larger._rows, Sample) and small.codings.keys() <= big.codings.keys():
+    if isinstance(larger.rows, Sample) and small.codings.keys() <= big.codings.keys():
         # The parameters' names differ between families, so they settle nothing where rows are cut.
         return spans(larger, smaller) or (big.timed and _columns_within(big, small))
     return _columns_within(big, small)
 
 
-def _family_within(larger: "SurvReg", smaller: "SurvReg") -> bool:
-    outer, inner = larger._layout.base, smaller._layout.base
+def _family_within(larger: ParametricModel, smaller: ParametricModel) -> bool:
+    outer, inner = larger.layout.base, smaller.layout.base
     if not outer._contains(inner):
         return False
     # Offsets, and covariates on the shape, mean something else in another parametrization.
-    if outer.metric != inner.metric and any(m._design.role("offset") for m in (larger, smaller)):
+    if outer.metric != inner.metric and any(m.design.role("offset") for m in (larger, smaller)):
         return False
-    varies = bool(inner.parameters) and smaller._layout.names[1] != inner.parameters[:1]
+    varies = bool(inner.parameters) and smaller.layout.names[1] != inner.parameters[:1]
     return not varies or (outer.metric, outer.parameters[0]) == (inner.metric, inner.parameters[0])
 
 

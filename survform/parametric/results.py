@@ -10,6 +10,7 @@ from survform.core.display import ChiSquareTest
 from survform.core.errors import SurvformError, check_option, warn
 from survform.core.newton import Optimum
 from survform.core.saving import saved
+from survform.curves.groups import legend_labels
 from survform.formula.input.groups import with_levels
 from survform.inference.prediction import Prediction, checked_times
 from survform.inference.results import Limits
@@ -18,6 +19,7 @@ from survform.parametric.diagnostics.residuals import Kind, residuals
 from survform.parametric.distributions.families import GeneralizedGamma
 from survform.parametric.layout import CONSTANT, CURE, Covariates
 from survform.parametric.quantities import QUANTITIES, natural_parameters, predicted
+from survform.prediction.population import model_inputs
 from survform.prediction.results import PredictingResults, Query, refuse_start
 from survform.prediction.smooth import SmoothHazard, SmoothSubjects
 
@@ -51,17 +53,17 @@ class SurvRegResults(PredictingResults):
 
     def __init__(self, model: "SurvReg", optimum: Optimum) -> None:
         super().__init__(model, optimum)
-        layout = model._layout
-        if model._ratio_params and layout.sides[-1] == CURE:
+        layout = model.layout
+        if model.ratio_params and layout.sides[-1] == CURE:
             self._notes.append("The ratios are among those who are not cured.")
-        if model._ratio_params and layout.base.parameters and len(layout.names[1]) > 1:
+        if model.ratio_params and layout.base.parameters and len(layout.names[1]) > 1:
             self._notes.append("A ratio holds only between subjects who have the same shape.")
         if not all(layout.intercepts.values()):
             self._notes.append(
                 "Without an intercept, each coefficient is tested against 0 and not against another "
                 "group's, and the global tests are not tests that groups differ."
             )
-        if model._grouped and np.isinf(model._sample.counts.end).any():
+        if model.grouped and np.isinf(model.sample.counts.end).any():
             self._notes.append(
                 "An interval without an end is left out of the fit, with its events."
             )
@@ -74,9 +76,9 @@ class SurvRegResults(PredictingResults):
     @cached_property
     def _bic_size(self) -> float:  # type: ignore[override]
         """A life table's rows are intervals, so its subjects are counted instead."""
-        if not self.model._grouped:
+        if not self.model.grouped:
             return self.nobs
-        counts, weights = self.model._sample.counts, self.model._sample.weights
+        counts, weights = self.model.sample.counts, self.model.sample.weights
         starting = counts.at_risk * (counts.start == counts.start.min())
         return float(starting.sum() if weights is None else weights @ starting)
 
@@ -86,17 +88,17 @@ class SurvRegResults(PredictingResults):
 
     def _hazard(self, errors: bool = True, method: str | None = None) -> SmoothHazard:
         check_option("method", method, [None])
-        layout, params = self.model._layout, self._params
+        layout, params = self.model.layout, self.record.params
         return SmoothHazard(
-            self.model._design,
-            self._cov,
+            self.model.design,
+            self.record.cov,
             *(0.0, self._extent[1], np.inf),
             layout.family.cumhaz,
             lambda sample, strata: layout.with_matrices(params, Covariates.of(sample, strata)),
         )
 
     def _curve_text(self) -> dict[str, Any]:
-        return {"notes": [f"{self.model._title}."]}
+        return {"notes": [f"{self.model.title}."]}
 
     def _answer(self, query: Query) -> Prediction:
         if query.which == "risk" and self.model.metric == "aft":
@@ -115,7 +117,7 @@ class SurvRegResults(PredictingResults):
 
     def _own_prediction(self, query: Query) -> Prediction:
         refuse_start(query)
-        quantity = partial(predicted, self.model._layout.family, query.which)
+        quantity = partial(predicted, self.model.layout.family, query.which)
         return self._evaluated(quantity, self._hazard(), query)
 
     def _summary_tests(self) -> pd.DataFrame:
@@ -160,13 +162,13 @@ class SurvRegResults(PredictingResults):
                 "distribution_params() needs the value of each after() or tcut() term, in a column "
                 "of the new data that is named as the term."
             )
-        table = natural_parameters(self.model._layout.family, subjects, alpha)
+        table = natural_parameters(self.model.layout.family, subjects, alpha)
         row = np.repeat(np.arange(len(subjects)), len(table) // len(subjects))
         return with_levels(shown, row, dict(table.items())).set_axis(table.index)
 
     def _at_zero(self) -> tuple[SmoothSubjects, pd.DataFrame]:
         """A subject in each stratum, whose only columns that are not 0 are the intercepts."""
-        layout, strata = self.model._layout, self.model._design.strata
+        layout, strata = self.model.layout, self.model.design.strata
         if not all(layout.intercepts.values()):
             raise SurvformError(
                 "Without an intercept nobody has all covariates 0: give distribution_params() newdata."
@@ -177,9 +179,9 @@ class SurvRegResults(PredictingResults):
             matrices[side], count = np.zeros((len(shown), len(names))), layout.intercepts[side]
             matrices[side][:, :count] = np.eye(count) if count > 1 else 1
         matrices.pop(CONSTANT, None)
-        predictors = layout.with_matrices(self._params, Covariates(len(shown), matrices))
+        predictors = layout.with_matrices(self.record.params, Covariates(len(shown), matrices))
         always = np.zeros(len(shown)), np.full(len(shown), np.inf)
-        own = np.arange(len(shown)), always[1], self._cov
+        own = np.arange(len(shown)), always[1], self.record.cov
         return SmoothSubjects(*own, layout.family.cumhaz, predictors, *always), shown
 
     def residuals(self, kind: Kind = "martingale", *, weighted: bool | None = None) -> Any:
@@ -203,7 +205,7 @@ class SurvRegResults(PredictingResults):
         >>> round(float(fit.residuals("cox-snell").sum()), 6)
         71.0
         """
-        return residuals(self, kind, weighted)
+        return residuals(self.record, kind, weighted)
 
     def expected_counts(self) -> pd.DataFrame:
         """The observed and expected events in each interval of a `Grouped()` table.
@@ -222,7 +224,7 @@ class SurvRegResults(PredictingResults):
         >>> fit.expected_counts()["expected"].round().tolist()[:4]
         [294.0, 115.0, 77.0, 57.0]
         """
-        return observed.expected_counts(self)
+        return observed.expected_counts(self.record)
 
     def goodness_of_fit(self) -> ChiSquareTest:
         """The likelihood-ratio test of a `Grouped()` fit against a free risk in every interval.
@@ -234,7 +236,7 @@ class SurvRegResults(PredictingResults):
         >>> sf.survreg(formula, sf.datasets.load("kidney_cancer")).fit().goodness_of_fit().df
         3
         """
-        return observed.lack_of_fit(self)
+        return observed.lack_of_fit(self.record)
 
     def plot(
         self,
@@ -271,7 +273,7 @@ class SurvRegResults(PredictingResults):
         'Survival probability'
         """
         if kind is None:
-            kind = "ratios" if self.model._ratio_params and by is None else "survival"
+            kind = "ratios" if self.model.ratio_params and by is None else "survival"
         check_option("kind", kind, get_args(PlotKind))
         given = {"by": by is not None, "newdata": newdata is not None}
         for name, used in (given | {"method": method != "wald", "alpha": alpha != 0.05}).items():
@@ -282,5 +284,15 @@ class SurvRegResults(PredictingResults):
         if kind == "ratios":
             return super().plot(ax, method=method, alpha=alpha)
         if kind == "hazard":
-            return drawing.hazard_plot(self, ax, by, newdata, alpha)
-        return drawing.CHECKS[kind](self, ax, by)
+            return self._hazard_plot(ax, by, newdata, alpha)
+        return drawing.CHECKS[kind](self.record, ax, by)
+
+    def _hazard_plot(self, ax: "Axes | None", by: Any, newdata: Any, alpha: float) -> "Axes":
+        if newdata is None and model_inputs(self.model.design):
+            rows, legend, note = drawing.typical_subjects(self.model.sample, by)
+        else:
+            rows = self._named_paths(self._hazard(), newdata)[1]
+            legend, note = legend_labels(rows), ""
+        times = np.linspace(*self._extent, drawing.POINTS + 1)[1:]
+        table = self.get_prediction(rows, "hazard", times).summary_frame(alpha)
+        return drawing.hazard_plot(self.record, ax, table, legend, note)

@@ -20,7 +20,7 @@ from survform.formula.arrays import named_columns
 from survform.formula.input.groups import with_levels
 from survform.formula.input.source import Source
 from survform.formula.sample.sample import Sample
-from survform.inference.prediction import Prediction, checked_times
+from survform.inference.prediction import Prediction, as_survival, checked_times
 from survform.inference.results import Results
 from survform.prediction import individual
 from survform.prediction.hazard import Hazard
@@ -65,14 +65,16 @@ class PredictingResults(Results):
     def _hazard(self, errors: bool = True, method: str | None = None) -> Hazard:
         """The fitted hazard. Without `errors`, its covariance may be left unfinished."""
         check_option("method", method, [None])
-        predictors = partial(linear_predictors, self._params)
+        predictors = partial(linear_predictors, self.record.params)
         span = 0.0, self._extent[1], np.inf
-        return SmoothHazard(self.model._design, self._cov, *span, self.model.cumhaz, predictors)
+        return SmoothHazard(
+            self.model.design, self.record.cov, *span, self.model.cumhaz, predictors
+        )
 
     @cached_property
     def _extent(self) -> tuple[float, float]:
         """The first entry and the last exit."""
-        return self.model._sample.sum(_extent, combine=_widest)
+        return self.model.sample.sum(_extent, combine=_widest)
 
     def _own_prediction(self, query: Query) -> Prediction:
         raise SurvformError(f'which="{query.which}" is not available.')
@@ -80,7 +82,7 @@ class PredictingResults(Results):
     def _new_rows(self, newdata: Any, every_stratum: bool = False) -> Any:
         """The rows to predict for, by default the fit's; with `every_stratum` they need no strata."""
         if newdata is None:
-            return self.model._sample.data()
+            return self.model.sample.data()
         return named_columns(newdata) if isinstance(newdata, np.ndarray | list) else newdata
 
     def _inputs(self, hazard: Hazard) -> list[str]:
@@ -89,12 +91,12 @@ class PredictingResults(Results):
 
     def _population(self) -> Population:
         """The fit's own subjects."""
-        return Population.of_sample(self.model._rows)
+        return Population.of_sample(self.model.rows)
 
     def _influence(self) -> FloatArray:
         """Each row's influence on the parameters of `_hazard`."""
         model = self.model
-        return model._score_rows(self._z) @ inverse(self._information) @ model._basis.T
+        return model.score_rows(self.record.z) @ inverse(self.record.information) @ model.basis.T
 
     def _sampling(
         self, population: Population, influence: FloatArray
@@ -105,10 +107,10 @@ class PredictingResults(Results):
         """
         if population.rows_in_fit is None:
             return population.variance.covariance(influence), None
-        own = population.by_row(influence, len(self.model._sample))
+        own = population.by_row(influence, len(self.model.sample))
         if not self.model.robust:
-            return self.model._variance(counts=True).covariance(own), None
-        cov = self.model._variance().covariance(np.hstack([own, self._influence()]))
+            return self.model.variance(counts=True).covariance(own), None
+        cov = self.model.variance().covariance(np.hstack([own, self._influence()]))
         return cov[: own.shape[1], : own.shape[1]], cov[own.shape[1] :, : own.shape[1]]
 
     def _curve_text(self) -> dict[str, Any]:
@@ -200,7 +202,7 @@ class PredictingResults(Results):
                 )
             return self._evaluated(partial(individual.quantile, hazard), hazard, query)
         found = self._evaluated(individual.cumhaz, hazard, query)
-        return found if which == "cumhaz" else found._as_survival()
+        return found if which == "cumhaz" else as_survival(found)
 
     def _evaluated(self, quantity: individual.Quantity, hazard: Hazard, query: Query) -> Prediction:
         """A positive quantity for each row, at the times or the shares that were asked for."""
@@ -381,7 +383,7 @@ class PredictingResults(Results):
         else:
             population = self._population()
         check_size(
-            len(settings) * len(population.rows) * (16.0 + 2 * len(self._params)),
+            len(settings) * len(population.rows) * (16.0 + 2 * len(self.record.params)),
             f"standardize() of {len(settings):,} curves over {len(population.rows):,} subjects",
             "Give at= fewer values.",
         )

@@ -104,22 +104,22 @@ def distinct_rows(matrix: FloatArray) -> tuple[IntArray, FloatArray]:
 class CellModel(LikelihoodModel):
     """A model whose `endog` and `exog`, with a row for each episode, are made only if asked for."""
 
-    _caches: tuple[str, ...] = ("_cells",)
+    caches: tuple[str, ...] = ("cells",)
 
-    def _arrays(self) -> tuple[FloatArray, FloatArray]:
-        return np.empty((0, 2)), np.empty((0, len(self._names)))
+    def arrays(self) -> tuple[FloatArray, FloatArray]:
+        return np.empty((0, 2)), np.empty((0, len(self.names)))
 
     def _attach(self) -> None:
         super()._attach()
-        if not self._removed:
+        if not self.data_removed:
             del self.endog, self.exog
 
     @cached_property
     def endog(self) -> FloatArray:  # type: ignore[override]
         """The response of each episode."""
-        return self._sample.response.table()
+        return self.sample.response.table()
 
     @cached_property
     def exog(self) -> FloatArray:  # type: ignore[override]
         """The covariates of each episode."""
-        return self._sample.exog
+        return self.sample.exog

@@ -98,7 +98,7 @@ def test_errors_of_curves_differences_and_areas_equal_finite_differences(terms, 
 
     def statistic(fit):
         made = curves(fit)
-        return np.append(made.summary_frame(25)["survival"], made._shape.restricted_mean(28))
+        return np.append(made.summary_frame(25)["survival"], made.record.shape.restricted_mean(28))
 
     cov, made = numerical_covariance(fit, statistic), curves(fit)
     se = np.append(made.summary_frame(25)["se"], made.rmst(28)["se"])
@@ -117,7 +117,7 @@ def test_a_path_equals_r_and_the_same_change_written_with_after():
     assert_close(table["survival"], [*R["path"], np.nan])
 
     whole = sf.coxph("Surv(days, cens) ~ age + after(wait)", stanford().query("days > 0")).fit()
-    sample = whole.model._sample
+    sample = whole.model.sample
     rows = {"a": sample.times.start, "b": sample.times.exit, "d": sample.times.event}
     rows |= {"age": sample.exog[:, 0], "z": sample.exog[:, 1]}
     split = sf.coxph("Surv(a, b, d) ~ age + z", rows).fit()
@@ -157,9 +157,11 @@ def test_without_covariates_the_product_limit_is_kaplan_meier_with_greenwood():
 
 def test_the_product_limit_has_its_own_derivative_and_may_reach_zero():
     fit = sf.coxph("Surv(time, status) ~ karno + age", read_data("veteran")).fit()
-    at = fit.model._likelihood.at
+    at = fit.model.likelihood.at
     for j, h in enumerate(1e-7 * np.eye(2)):
-        up, down = (product_limit(fit._baseline, at(fit._z + s * h)).hazard[:-1] for s in (1, -1))
+        up, down = (
+            product_limit(fit._baseline, at(fit.record.z + s * h)).hazard[:-1] for s in (1, -1)
+        )
         assert_close(fit._product_limit.hazard_mean[:-1, j], (down - up) / 2e-7, rtol=1e-5)
     assert fit.baseline_hazard(KP)["survival"].iloc[-1] == 0
     curve = fit.survfit({"karno": 90, "age": 50}, method=KP)

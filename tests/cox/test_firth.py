@@ -30,7 +30,7 @@ def penalized(data, ties, formula=FULL):
     plain = sf.coxph(formula, data, ties=ties)
 
     def objective(beta):
-        value = plain._evaluate(np.asarray(beta, dtype=float))
+        value = plain.evaluate(np.asarray(beta, dtype=float))
         return value.loglike + np.linalg.slogdet(value.information)[1] / 2
 
     return objective

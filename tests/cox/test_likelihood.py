@@ -101,7 +101,7 @@ def test_starting_from_a_pilot_fit_changes_nothing(strata, monkeypatch):
     plain = sf.coxph(formula, data, weights="w").fit()
     monkeypatch.setattr(setup, "PILOT_ROWS", 100)
     model = sf.coxph(formula, data, weights="w")
-    assert model._start().any()
+    assert model.starting_values().any()
     same_fit(model.fit(), plain)
 
 
@@ -177,5 +177,5 @@ def test_taking_strata_in_runs_changes_nothing(strata, monkeypatch):
     monkeypatch.setattr(likelihood, "MANY_SUMS", 0)
     monkeypatch.setattr(likelihood, "RUN_ROWS", 25)
     fit = sf.coxph(formula, data, weights="w").fit()
-    assert len(fit.model._likelihood._runs) > 3
+    assert len(fit.model.likelihood._runs) > 3
     same_fit(fit, plain)

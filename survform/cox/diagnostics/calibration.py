@@ -19,6 +19,7 @@ from survform.cox.diagnostics.residual_process import (
     require_terms,
 )
 from survform.cox.likelihood import RiskSetSums
+from survform.cox.record import CoxFit
 from survform.curves.counts import Counts
 from survform.curves.estimators.jackknife import Jackknife
 from survform.curves.estimators.kaplan_meier import Greenwood, Robust
@@ -32,8 +33,6 @@ from survform.prediction.paths import rounded_up
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from survform.cox.results import CoxPHResults
 
 
 @saved
@@ -72,7 +71,7 @@ class Calibration(Displayed):
     ) -> "Axes":
         """Draw the Kaplan-Meier curves, and dashed those of the model. Options are `Curves.plot`'s."""
         ax = self.observed.plot(ax, limits=limits, censor_marks=False, at_risk=at_risk)
-        start = self.predicted._shape.start
+        start = self.predicted.record.shape.start
         legend: Any = ax.get_legend()
         for line in [*ax.lines[-len(self.table) :], *(legend.get_lines() if legend else [])]:
             line.set_linestyle("-")  # here dashes mean the model, however many groups there are
@@ -91,21 +90,17 @@ class Calibration(Displayed):
         ]
 
 
-def calibration(
-    fit: "CoxPHResults", groups: Any, start_time: float | None, alpha: float
-) -> Calibration:
+def calibration(fit: CoxFit, groups: Any, start_time: float | None, alpha: float) -> Calibration:
     """The body of `CoxPHResults.calibration`."""
-    sample = fit.model._sample
+    sample = fit.model.sample
     sample.in_memory("calibration()")
     require_terms(fit, "calibration()")
-    state, model = fit.model._likelihood.at(fit._z), fit.model._likelihood
-    starts = fit._starts(start_time, 1)
-    given = None if starts is None else float(fit._hazard(False).starts(starts)[0])
-    start = float(sample.times.start.min()) if given is None else given
+    state, model = fit.model.likelihood.at(fit.z), fit.model.likelihood
+    start = float(sample.times.start.min()) if start_time is None else start_time
     reached, counted = (rounded_up(t) >= start for t in (sample.times.exit, model.sets.times.time))
     sample = sample if reached.all() else sample.take(reached)
     score, codes = _grouped(
-        sample, linear_predictor(sample.exog, fit._params, sample.offset), groups
+        sample, linear_predictor(sample.exog, fit.params, sample.offset), groups
     )
     size = int(codes.max()) + 1
     check_size(4.0 * size * len(sample), f"Calibration in {size:,} groups", "Use fewer groups.")
@@ -118,7 +113,7 @@ def calibration(
         errors = Robust(counts, Jackknife.of(rows, places, sample.units))
     common: dict[str, Any] = {
         "start": min(start, float(sample.times.exit.min())),
-        "notes": [] if given is None else [f"Conditional on reaching time {start:g}."],
+        "notes": [] if start_time is None else [f"Conditional on reaching time {start:g}."],
         "alpha": alpha,
         "time_label": time_label(sample.design),
     }
@@ -173,7 +168,7 @@ def _predicted(
     state: RiskSetSums, members: FloatArray, counted: BoolArray, observed: Curves
 ) -> dict[str, Any]:
     """Kaplan-Meier's formula with the events that the model expects among those at risk."""
-    steps, end = observed._steps, observed._shape.end
+    steps, end = observed.record.steps, observed.record.shape.end
     time, position = np.unique(
         np.append(state.likelihood.sets.times.time[counted], end), return_inverse=True
     )

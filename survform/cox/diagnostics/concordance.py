@@ -1,7 +1,7 @@
 """Harrell's concordance, with the infinitesimal jackknife's error, in n log n."""
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,9 @@ from survform.core.errors import SurvformError
 from survform.core.risksets import RiskSets
 from survform.core.saving import saved
 from survform.cox.diagnostics.residual_process import linear_predictor
+from survform.cox.record import CoxFit
 from survform.formula.prepare import apply_design
 from survform.formula.sample.sample import Sample
-
-if TYPE_CHECKING:
-    from survform.cox.results import CoxPHResults
 
 
 @saved
@@ -64,29 +62,29 @@ class Concordance(Displayed):
         return ["Concordance with 95% limits", self.summary_frame(), pairs, *self._notes]
 
 
-def concordance(fit: "CoxPHResults", newdata: Any) -> Concordance:
+def concordance(fit: CoxFit, newdata: Any) -> Concordance:
     """The body of `CoxPHResults.concordance`."""
     model = fit.model
     if newdata is not None:
         sample = _validation_sample(fit, newdata)
     else:
-        sample = model._sample
+        sample = model.sample
         sample.in_memory("concordance()")
-    if newdata is None and model._timed:
+    if newdata is None and model.timed_likelihood:
         counts = np.zeros((len(sample), 3))
-        for part, rows in model._timed.parts():
-            eta = linear_predictor(part.x, fit._z, part.offset)
+        for part, rows in model.timed_likelihood.parts():
+            eta = linear_predictor(part.x, fit.z, part.offset)
             found = pair_counts(part.sets, eta, part.weights, part.strata)
             counts += sum_by(rows, found.T, len(sample))
         return _estimate(counts.T, sample, model.robust)
-    sets = model._likelihood.sets if newdata is None else sample.risk_sets()
-    eta = linear_predictor(sample.exog, fit._params, sample.offset)
+    sets = model.likelihood.sets if newdata is None else sample.risk_sets()
+    eta = linear_predictor(sample.exog, fit.params, sample.offset)
     strata = None if sample.strata is None else sample.strata.codes
     return _estimate(pair_counts(sets, eta, sample.weights, strata), sample, model.robust)
 
 
-def _validation_sample(fit: "CoxPHResults", newdata: Any) -> Sample:
-    design = fit.model._design
+def _validation_sample(fit: CoxFit, newdata: Any) -> Sample:
+    design = fit.design
     if any(design.continuous):
         raise SurvformError("concordance() of new data is not available with tt() or since().")
     terms = [

@@ -7,7 +7,7 @@ away what the baseline and the coefficients would absorb were they estimated aga
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,11 +30,9 @@ from survform.cox.diagnostics.residual_process import (
     schoenfeld,
 )
 from survform.cox.likelihood import RiskSetSums
+from survform.cox.record import CoxFit
 from survform.curves.reading import time_label
 from survform.formula.sample.sample import Sample
-
-if TYPE_CHECKING:
-    from survform.cox.results import CoxPHResults
 
 KEPT_PATHS, KEPT_POINTS = 20, 1000
 BLOCK, FEWEST = 2**19, 8  # rows x simulations at once; but enough simulations to fill a cache line
@@ -148,17 +146,17 @@ class Processes:
         return [path[:, 0] for path in plain.paths(np.ones((len(self._martingale), 1)))]
 
 
-def assess(fit: "CoxPHResults", form: Any, nsim: int, seed: Any) -> Assessment:
+def assess(fit: CoxFit, form: Any, nsim: int, seed: Any) -> Assessment:
     """The body of `CoxPHResults.assess`."""
-    model, sample = fit.model, fit.model._sample
+    model, sample = fit.model, fit.model.sample
     sample.in_memory("assess()")
     require_terms(fit, "assess()")
     require_simple_ties(fit, "assess()")
     if not isinstance(nsim, int | np.integer) or nsim < 1:
         raise SurvformError(f"nsim={nsim!r} must be a whole number, 1 or more.")
-    if fit._infinite.any():
+    if fit.infinite.any():
         raise SurvformError("assess() needs finite coefficients. Merge levels, or use firth=True.")
-    state, names = model._likelihood.at(fit._z), model._names
+    state, names = model.likelihood.at(fit.z), model.names
     check_size(
         len(state.steps.hazard) * float(len(names)) ** 2,
         f"assess() of {len(names)} coefficients at {len(state.steps.hazard):,} event times",
@@ -166,7 +164,7 @@ def assess(fit: "CoxPHResults", form: Any, nsim: int, seed: Any) -> Assessment:
     )
     check_size(4.0 * nsim * len(names), f"{nsim:,} simulations", "Give a smaller nsim.")
     forms = {name: Axis(values) for name, values in _variables(fit, form).items()}
-    processes = Processes(state, inverse(fit._information), list(forms.values()), model.robust)
+    processes = Processes(state, inverse(fit.information), list(forms.values()), model.robust)
     axes, observed = [*forms.values(), *[processes.clock] * len(names)], processes.observed()
     shown = [axis.shown(path) for axis, path in zip(axes, observed, strict=True)]
     peaks, kept = _simulate(processes, sample, shown, nsim, np.random.default_rng(seed))
@@ -224,9 +222,9 @@ def _simulate(
     return np.hstack(peaks), [np.hstack(parts) for parts in zip(*kept, strict=True)]
 
 
-def _variables(fit: "CoxPHResults", form: Any) -> dict[str, FloatArray]:
+def _variables(fit: CoxFit, form: Any) -> dict[str, FloatArray]:
     """What to cumulate the martingale residuals over: numeric columns, and the linear predictor."""
-    sample, coding = fit.model._sample, fit.model._design.coding
+    sample, coding = fit.model.sample, fit.design.coding
     numeric = [factor for factor in coding.factors if factor not in coding.levels]
     found = {}
     for name in (name for factor in numeric for name in factor.uses.names):
@@ -240,7 +238,7 @@ def _variables(fit: "CoxPHResults", form: Any) -> dict[str, FloatArray]:
         ):
             values = column if sample.owner is None else column[sample.owner]
             found[name] = np.where(np.isnan(values), np.inf, values)
-    found["linear predictor"] = linear_predictor(sample.exog, fit._params, sample.offset)
+    found["linear predictor"] = linear_predictor(sample.exog, fit.params, sample.offset)
     if form is None:
         if len(coding.names) == 1 and len(found) > 1:
             del found["linear predictor"]

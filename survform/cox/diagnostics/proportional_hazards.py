@@ -1,9 +1,10 @@
 """Grambsch and Therneau's (1994) check of proportional hazards: the score test of x times g(t)."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from survform.core.arrays import FloatArray, sum_by, weighted_gram
 from survform.core.display import tabulate_tests
@@ -19,27 +20,23 @@ from survform.cox.diagnostics.residual_process import (
     schoenfeld,
 )
 from survform.cox.likelihood import RiskSetSums
+from survform.cox.record import CoxFit
 from survform.curves.reading import time_label
 from survform.formula.sample.sample import Sample
 from survform.inference.variance import Variance
 
-if TYPE_CHECKING:
-    from survform.cox.results import CoxPHResults
-
 Transform: TypeAlias = Literal["km", "rank", "identity", "log"] | Callable[[FloatArray], Any]
 
 
-def check_ph(
-    fit: "CoxPHResults", transform: Transform, terms: bool, robust: bool | None
-) -> PHCheck:
+def check_ph(fit: CoxFit, transform: Transform, terms: bool, robust: bool | None) -> PHCheck:
     """The body of `CoxPHResults.check_ph`."""
     check_option("terms", terms, (True, False))
     check_option("robust", robust, (None, True, False))
-    model, sample = fit.model, fit.model._sample
+    model, sample = fit.model, fit.model.sample
     sample.in_memory("check_ph()")
     require_terms(fit, "check_ph()")
     require_simple_ties(fit, "check_ph()")
-    state = model._likelihood.at(fit._z)
+    state = model.likelihood.at(fit.z)
     g = transformed(sample, state.likelihood.sets, transform)
     if robust is None and model.robust:
         warn(
@@ -51,21 +48,23 @@ def check_ph(
     weights = state.likelihood.observed[rows]
     centred = g - np.average(g, weights=state.steps.events)
     tests = _Tests(fit, state, centred, [weights, weights * centred[at]] @ residuals, bool(robust))
-    columns = {name: [k] for k, name in enumerate(model._names)}
+    columns = {name: [k] for k, name in enumerate(model.names)}
     by_column = tabulate_tests({name: tests.of(k) for name, k in columns.items()}, "term")
     tested = {
         f"{name}_" if name == "GLOBAL" else name: k
-        for name, k in (model._terms if terms else columns).items()
+        for name, k in (model.terms if terms else columns).items()
     } | {"GLOBAL": list(range(len(columns)))}
-    events, cov = weights.sum(), inverse(fit._information)
+    events, cov = weights.sum(), inverse(fit.information)
     residuals = residuals @ (events * cov)
-    residuals += fit._params
-    variance = events * np.diag(fit.covjhj if robust and model.robust else cov)
+    residuals += fit.params
+    variance = events * np.diag(fit.cov if robust and model.robust else cov)
     time = state.likelihood.sets.times.time[at]
     return PHCheck(
         tabulate_tests({name: tests.of(k) for name, k in tested.items()}, "term"),
         transform if isinstance(transform, str) else getattr(transform, "__name__", "function"),
-        Scaled(fit.params, time, g[at], weights, residuals, variance),
+        Scaled(
+            pd.Series(fit.params, fit.names, copy=True), time, g[at], weights, residuals, variance
+        ),
         by_column["pvalue"],
         bool(robust),
         time_label(sample.design),
@@ -77,21 +76,21 @@ class _Tests:
 
     def __init__(
         self,
-        fit: "CoxPHResults",
+        fit: CoxFit,
         state: RiskSetSums,
         g: FloatArray,
         scores: FloatArray,
         robust: bool,
     ) -> None:
         cross, own = _information(state, g), _information(state, g * g)
-        slope = cross @ np.nan_to_num(inverse(fit._information))
+        slope = cross @ np.nan_to_num(inverse(fit.information))
         self.score = scores[1] - slope @ scores[0]  # the second is 0 at an unpenalized maximum
         self.cov = own - slope @ cross
         # A column that already changes as g does has nothing left to test.
-        self.telling = np.diag(self.cov) > 1e-9 * np.diag(fit._information) * np.mean(g * g)
-        self.telling &= ~fit._infinite
+        self.telling = np.diag(self.cov) > 1e-9 * np.diag(fit.information) * np.mean(g * g)
+        self.telling &= ~fit.infinite
         self.reference = np.diag(own)
-        self.meat = _score_variance(fit.model._sample, state, g, slope) if robust else self.cov
+        self.meat = _score_variance(fit.model.sample, state, g, slope) if robust else self.cov
 
     def of(self, columns: list[int]) -> tuple[float, int]:
         """The statistic for some columns, and its degrees of freedom."""

@@ -1,7 +1,7 @@
 """A fit's rows in their risk sets, at the estimates: what every check of the model starts from."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,30 +9,28 @@ import pandas as pd
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.errors import SurvformError
 from survform.cox.likelihood import RiskSetSums
+from survform.cox.record import CoxFit
 from survform.formula.sample.sample import Sample
 
-if TYPE_CHECKING:
-    from survform.cox.results import CoxPHResults
 
-
-def factors(fit: "CoxPHResults") -> Iterator[tuple[RiskSetSums, IntArray | None]]:
+def factors(fit: CoxFit) -> Iterator[tuple[RiskSetSums, IntArray | None]]:
     """The whole likelihood; or with tt() or since() its parts, each with the rows that it repeats."""
-    if timed := fit.model._timed:
-        return ((part.at(fit._z), rows) for part, rows in timed.parts())
-    return iter([(fit.model._likelihood.at(fit._z), None)])
+    if timed := fit.model.timed_likelihood:
+        return ((part.at(fit.z), rows) for part, rows in timed.parts())
+    return iter([(fit.model.likelihood.at(fit.z), None)])
 
 
-def require_terms(fit: "CoxPHResults", what: str) -> None:
+def require_terms(fit: CoxFit, what: str) -> None:
     """Refuse a model without coefficients."""
-    if not len(fit._z):
+    if not len(fit.z):
         raise SurvformError(f"{what} needs a model with covariates, and this one has none.")
 
 
-def require_simple_ties(fit: "CoxPHResults", what: str) -> None:
+def require_simple_ties(fit: CoxFit, what: str) -> None:
     """Refuse what compares each event with one mean, where tied events count only as a set."""
     model = fit.model
     if model.ties in ("discrete", "marginal"):
-        likelihood = model._centred[0]
+        likelihood = model.centred[0]
         if (likelihood.sets.dying(likelihood.observed) > 1).any():
             raise SurvformError(
                 f'{what} is not available with ties="{model.ties}", under which tied events have no '

@@ -52,18 +52,18 @@ class FineGray(LikelihoodModel):
     {'sex': 0.637}
     """
 
-    _accepts = Accepts(
+    accepts = Accepts(
         "finegray", specials=("strata", "cluster", "offset", "after", "tcut"), intercept="implied"
     )
-    _results_class = FineGrayResults
-    _title = "Fine-Gray model of the subdistribution hazard"
-    _ratio_name = "subhazard ratio"
-    _not_a_likelihood = (
+    results_class = FineGrayResults
+    title = "Fine-Gray model of the subdistribution hazard"
+    ratio_name = "subhazard ratio"
+    not_a_likelihood = (
         "finegray solves a weighted estimating equation, whose objective is not a likelihood. "
         "Use Wald tests and limits."
     )
-    _caches = ("_centred",)
-    _timed = None  # there is no tt(), so Cox's residuals read `_likelihood` alone
+    caches = ("centred",)
+    timed_likelihood = None  # there is no tt(), so Cox's residuals read `likelihood` alone
 
     def __init__(
         self,
@@ -98,11 +98,11 @@ class FineGray(LikelihoodModel):
                 'method="fine-gray" has no form for entry times that differ. Use method="geskus", '
                 "the default."
             )
-        self.cause, self.ties, self.method, self._rows = cause, ties, method, sample
-        if not (keep := estimable(self._likelihood)).all():
+        self.cause, self.ties, self.method, self.rows = cause, ties, method, sample
+        if not (keep := estimable(self.likelihood)).all():
             why = "they are collinear with earlier columns, or constant within strata or risk sets"
             sample = leave_out(sample, keep, why)
-            del self._centred
+            del self.centred
         self._n_competing = int(FollowUp.of(sample).failed.sum() - sample.n_events)
         super().__init__(
             sample, robust=True, options={"cause": cause, "ties": ties, "method": method}
@@ -160,56 +160,56 @@ class FineGray(LikelihoodModel):
         C(sex)[T.2]   1.89   1.13   3.17    0.02
         """
         options = {"weights": weights, "subset": subset, "missing": missing, "timefix": timefix}
-        sample = read_sample(formula, data, cls._accepts, **options)  # type: ignore[arg-type]
+        sample = read_sample(formula, data, cls.accepts, **options)  # type: ignore[arg-type]
         return cls(sample, cause=cause, ties=ties, method=method)
 
     @cached_property
-    def _centred(self) -> tuple[PartialLikelihood, FloatArray]:
-        sets = FollowUp.of(self._sample).risk_sets(geskus=self.method == "geskus")
-        return partial_likelihood(self._sample, self.ties == "efron", sets)
+    def centred(self) -> tuple[PartialLikelihood, FloatArray]:
+        sets = FollowUp.of(self.sample).risk_sets(geskus=self.method == "geskus")
+        return partial_likelihood(self.sample, self.ties == "efron", sets)
 
     @property
-    def _likelihood(self) -> PartialLikelihood:
-        return self._centred[0]
+    def likelihood(self) -> PartialLikelihood:
+        return self.centred[0]
 
     @property
     def _counted(self) -> bool:
         """Whether a row of weight w stands for w independent subjects."""
-        sample = self._sample
+        sample = self.sample
         return (
             sample.weights is not None and sample.cluster is None and not sample.fractional_weights
         )
 
-    def _evaluate(self, z: FloatArray) -> Evaluation:
-        return self._likelihood.evaluate(z)
+    def evaluate(self, z: FloatArray) -> Evaluation:
+        return self.likelihood.evaluate(z)
 
-    def _score_rows(self, z: FloatArray) -> FloatArray:
-        likelihood = self._likelihood
+    def score_rows(self, z: FloatArray) -> FloatArray:
+        likelihood = self.likelihood
         rows = likelihood.score_rows(z)
         if self.method == "fine-gray":
-            follow_up = FollowUp.of(self._sample)
+            follow_up = FollowUp.of(self.sample)
             rows += follow_up.censoring_scores(likelihood.at(z)) * follow_up.weights[:, None]
         return rows
 
-    def _variance(self, counts: bool = False) -> Variance:
-        return super()._variance(self._counted)
+    def variance(self, counts: bool = False) -> Variance:
+        return super().variance(self._counted)
 
-    def _hazard_influence(self, beta: FloatArray, groups: IntArray) -> Influence:
-        return lambda _: self._likelihood.at(beta).hazard_influence(membership(groups))
+    def hazard_influence(self, beta: FloatArray, groups: IntArray) -> Influence:
+        return lambda _: self.likelihood.at(beta).hazard_influence(membership(groups))
 
-    def _resample(self, rng: np.random.Generator) -> Sample:
-        return resample(self._sample, rng, weights_are_counts=self._counted)
+    def resample(self, rng: np.random.Generator) -> Sample:
+        return resample(self.sample, rng, weights_are_counts=self._counted)
 
-    def _baseline(self, beta: FloatArray) -> Baseline:
-        likelihood, means = self._centred
+    def baseline(self, beta: FloatArray) -> Baseline:
+        likelihood, means = self.centred
         state = likelihood.at(beta)
         baseline = state.steps.baseline(likelihood.sets.times, means, state.shift)
-        sample = self._sample
+        sample = self.sample
         observed = replace(sample.times, exit=FollowUp.of(sample).exit)
         return baseline.followed(replace(sample, response=observed))
 
-    def _facts(self) -> dict[str, str]:
-        strata = self._design.strata
+    def facts(self) -> dict[str, str]:
+        strata = self.design.strata
         return {
             "Cause": str(self.cause),
             "Competing events": str(self._n_competing),
@@ -233,7 +233,7 @@ def _from_arrays(
     if not pd.api.types.is_numeric_dtype(codes):
         raise SurvformError("The status in endog must be numbers: 0 for a censoring, or a cause.")
     table = table.iloc[:, :-1].assign(failed=codes.astype(float).abs().pipe(np.sign))
-    sample = as_sample(table, exog, FineGray._accepts, specials, **options)
+    sample = as_sample(table, exog, FineGray.accepts, specials, **options)
     status = codes.to_numpy(float, na_value=np.nan)[sample.rows]
     cause, causes = pd.factorize(np.where(status == 0, np.nan, status), sort=True)
     names = tuple(int(code) if code % 1 == 0 else float(code) for code in causes)
@@ -261,7 +261,7 @@ def _for_cause(sample: Sample, cause: Any) -> tuple[Any, Sample]:
     check_option("cause", cause, causes)
     position = times.causes.index(cause)
     with collected_warnings() as messages:
-        sample = complete(extended(sample, position), FineGray._accepts)
+        sample = complete(extended(sample, position), FineGray.accepts)
     if sample.omitted.outside:
         raise SurvformError(
             "finegray needs breaks of tcut() that cover all the follow-up, which after a competing "

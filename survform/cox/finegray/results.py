@@ -18,7 +18,7 @@ from survform.curves.groups import legend_labels
 from survform.curves.results import Curves
 from survform.curves.steps import as_times, each_with
 from survform.formula.input.groups import with_levels
-from survform.inference.prediction import Prediction
+from survform.inference.prediction import Prediction, as_survival
 from survform.plots.curves import draw_curves
 from survform.prediction.individual import cumhaz
 from survform.prediction.results import Query
@@ -53,7 +53,7 @@ class PredictedIncidence(Displayed):
         return {"incidence": incidence, "se": se, "lower": lower, "upper": upper}
 
     def _table(self, group: Any, time: Any) -> pd.DataFrame:
-        estimates = self._estimates(self._curves._shape.at(group, time))
+        estimates = self._estimates(self._curves.record.shape.at(group, time))
         columns = {"cause": np.full(len(time), self.cause), "time": time}
         return with_levels(self.groups, group, columns | estimates)
 
@@ -66,7 +66,7 @@ class PredictedIncidence(Displayed):
             The covariates, and `cause, time, incidence, se, lower, upper`. Past the last
             follow-up they are NaN.
         """
-        steps = self._curves._steps
+        steps = self._curves.record.steps
         if times is None:
             return self._table(steps.group, steps.time)
         return self._table(*each_with(steps.size, as_times(times)))
@@ -74,22 +74,22 @@ class PredictedIncidence(Displayed):
     def plot(self, ax: "Axes | None" = None, *, limits: bool | None = None) -> "Axes":
         """Draw the curves; by default with their pointwise limits, if there are up to four."""
         check_option("limits", limits, [None, True, False])
-        curves, steps = self._curves, self._curves._steps
+        curves, steps = self._curves, self._curves.record.steps
         found = self._estimates(steps.columns)
         lines = {"line": steps.group, "time": steps.time, "estimate": found["incidence"]}
         if steps.size <= MOST_SHADED if limits is None else limits:
             lines |= {"lower": found["lower"], "upper": found["upper"]}
         return draw_curves(
-            from_start(pd.DataFrame(lines), steps.size, curves._shape.start, 0.0),
+            from_start(pd.DataFrame(lines), steps.size, curves.record.shape.start, 0.0),
             *legend_labels(self.groups),
-            xlabel=curves._time_label,
+            xlabel=curves.record.time_label,
             ylabel=f"Cumulative incidence (cause {self.cause})",
             scale="from-zero",
             ax=ax,
         )
 
     def _sections(self) -> list[Section]:
-        curves, steps = self._curves, self._curves._steps
+        curves, steps = self._curves, self._curves.record.steps
         level = f"{100 * (1 - curves.alpha):g}% limits on the {curves.conf_type} scale"
         return [
             f"Predicted cumulative incidence: {self._formula}",
@@ -119,7 +119,7 @@ class FineGrayResults(WithoutCoxChecks, AbsoluteRiskResults):
     _own_quantities = ("incidence",)
 
     def _own_prediction(self, query: Query) -> Prediction:
-        return self._evaluated(cumhaz, self._hazard(query.errors), query)._as_survival(failure=True)
+        return as_survival(self._evaluated(cumhaz, self._hazard(query.errors), query), failure=True)
 
     def cuminc(
         self, newdata: Any = None, *, conf_type: ConfType = "log", alpha: float = 0.05
@@ -163,7 +163,7 @@ class FineGrayResults(WithoutCoxChecks, AbsoluteRiskResults):
             Multiply by the case weights; by default only "dfbeta" and "dfbetas" are.
         """
         check_option("kind", kind, get_args(Kind))
-        return residuals(self, kind, weighted)  # type: ignore[arg-type]
+        return residuals(self.record, kind, weighted)
 
     def _starts(self, start_time: Any, size: int) -> None:
         if start_time is not None:

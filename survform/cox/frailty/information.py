@@ -96,7 +96,7 @@ class Curvature:
         steps = self.state.steps
         moments = np.zeros((3, len(steps.s0) + 1))
         moments[0, :-1] = steps.hazard_variance
-        moments[1:, steps.tied] = np.array([steps._fuu, steps._ffuu]) / steps.s0[steps.tied] ** 2
+        moments[1:, steps.tied] = np.array([steps.fuu, steps.ffuu]) / steps.s0[steps.tied] ** 2
         return moments
 
     def _shared(self, z: FloatArray) -> FloatArray:

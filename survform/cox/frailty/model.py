@@ -69,14 +69,14 @@ class SharedFrailty(LikelihoodModel):
     2.67
     """
 
-    _accepts = Accepts(
+    accepts = Accepts(
         "coxph with frailty()",
         specials=("strata", "offset", "frailty", "after", "tcut"),
         intercept="implied",
     )
-    _results_class = SharedFrailtyResults
-    _title = "Cox model with a shared frailty"
-    _caches = ("_centred", "_problem")
+    results_class = SharedFrailtyResults
+    title = "Cox model with a shared frailty"
+    caches = ("centred", "penalized_likelihood")
 
     def __init__(
         self,
@@ -97,23 +97,23 @@ class SharedFrailty(LikelihoodModel):
     ) -> None:
         specials = {"frailty": frailty, "strata": strata, "offset": offset}
         sample = as_sample(
-            endog, exog, self._accepts, specials, weights=weights, missing=missing, timefix=timefix
+            endog, exog, self.accepts, specials, weights=weights, missing=missing, timefix=timefix
         )
         _check(sample, ties, robust)
-        self._term, design = FrailtyTerm(dist, theta, sparse), sample.design
-        if self._term.theta is None and NOTE not in design.notes:
+        self.frailty_term, design = FrailtyTerm(dist, theta, sparse), sample.design
+        if self.frailty_term.theta is None and NOTE not in design.notes:
             sample = replace(sample, design=replace(design, notes=(*design.notes, NOTE)))
-        self.ties, self._rows = ties, sample
-        if not (keep := estimable(self._centred[0])).all():
+        self.ties, self.rows = ties, sample
+        if not (keep := estimable(self.centred[0])).all():
             why = "they are collinear with earlier columns, or constant within strata or risk sets"
             sample = leave_out(sample, keep, why)
-            del self._centred
-        options = {"ties": ties, "robust": robust, **asdict(self._term)}
+            del self.centred
+        options = {"ties": ties, "robust": robust, **asdict(self.frailty_term)}
         super().__init__(sample, robust=False, options=options)
         assert sample.frailty is not None
-        self._n_groups, self._sparse = len(sample.frailty), self._problem.sparse
-        if not self._term.law.exact:
-            self._not_a_likelihood = (
+        self._n_groups, self._sparse = len(sample.frailty), self.penalized_likelihood.sparse
+        if not self.frailty_term.law.exact:
+            self.not_a_likelihood = (
                 "a gaussian frailty is fitted by approximate REML, which maximizes no likelihood "
                 "that fits could be compared by. Use Wald tests and limits, or dist='gamma'."
             )
@@ -133,52 +133,60 @@ class SharedFrailty(LikelihoodModel):
     ) -> Self:
         """As `coxph`, for a formula that has a frailty() term."""
         options = {"weights": weights, "subset": subset, "missing": missing, "timefix": timefix}
-        sample = prepare(formula, data, cls._accepts, **options)
+        sample = prepare(formula, data, cls.accepts, **options)
         return cls(sample, ties=ties, robust=robust, **term_options(sample.design))
 
     @cached_property
-    def _centred(self) -> tuple[PartialLikelihood, FloatArray]:
-        return partial_likelihood(self._sample, efron=self.ties == "efron")
+    def centred(self) -> tuple[PartialLikelihood, FloatArray]:
+        return partial_likelihood(self.sample, efron=self.ties == "efron")
 
     @cached_property
-    def _problem(self) -> Penalized:
-        likelihood, groups, term = self._centred[0], self._sample.frailty, self._term
+    def penalized_likelihood(self) -> Penalized:
+        likelihood, groups, term = self.centred[0], self.sample.frailty, self.frailty_term
         assert groups is not None
         clusters = Clusters(groups.codes, len(groups), likelihood.sets)
-        problem = Penalized(likelihood, clusters, term.law, False, np.ones(len(self._names), bool))
+        problem = Penalized(likelihood, clusters, term.law, False, np.ones(len(self.names), bool))
         plain = replace(problem, likelihood=replace(likelihood, offset=None))
-        null: Any = plain.evaluate(np.zeros(len(self._names) + len(groups)), 1.0).information
+        null: Any = plain.evaluate(np.zeros(len(self.names) + len(groups)), 1.0).information
         _check_contrasts(null)
         return replace(problem, sparse=_small(null) if term.sparse is None else term.sparse)
 
-    def _maximize(self, start: FloatArray, maxiter: int) -> FrailtyOptimum:
+    def maximize(self, start: FloatArray, maxiter: int) -> FrailtyOptimum:
         if maxiter:
-            return self._problem.solve(start, self._term.theta, maxiter).for_beta()
-        found = replace(self._problem, moving=False).solve(start, self._term.theta).for_beta()
+            return self.penalized_likelihood.solve(
+                start, self.frailty_term.theta, maxiter
+            ).for_beta()
+        found = (
+            replace(self.penalized_likelihood, moving=False)
+            .solve(start, self.frailty_term.theta)
+            .for_beta()
+        )
         return replace(found, iterations=0, converged=found.converged and not len(start))
 
-    def _evaluate(self, z: FloatArray) -> Evaluation:
-        return self._maximize(z, 0).value
+    def evaluate(self, z: FloatArray) -> Evaluation:
+        return self.maximize(z, 0).value
 
-    def _constrained(
+    def constrained(
         self, fixed: Sequence[int] | IntArray, values: Any, near: FloatArray
     ) -> Optimum:
         start, estimated = near.copy(), np.ones(len(near), dtype=bool)
         start[list(fixed)], estimated[list(fixed)] = values, False
-        found = replace(self._problem, estimated=estimated).solve(start, self._term.theta)
+        found = replace(self.penalized_likelihood, estimated=estimated).solve(
+            start, self.frailty_term.theta
+        )
         best = found.for_beta()  # a fit keeps the result, which must not hold the effects
         converged = best.converged or bool(best.infinite.any())
         return Optimum(best.params, best.value, best.iterations, converged, best.infinite)
 
-    def _score_rows(self, z: FloatArray) -> FloatArray:
+    def score_rows(self, z: FloatArray) -> FloatArray:
         raise SurvformError(
             "A frailty() model has no score for single rows, nor a robust variance: the rows of a "
             "cluster are dependent. Use cluster() in place of frailty(), or bootstrap()."
         )
 
-    def _variance(self, counts: bool = False) -> Variance:
-        assert self._sample.frailty is not None
-        return Variance(self._sample.frailty.codes)
+    def variance(self, counts: bool = False) -> Variance:
+        assert self.sample.frailty is not None
+        return Variance(self.sample.frailty.codes)
 
     def fit(
         self,
@@ -203,7 +211,7 @@ class SharedFrailty(LikelihoodModel):
             raise SurvformError(f'method={method!r} cannot fit a frailty(). Use method="newton".')
         return super().fit(start_params, method, maxiter, disp)
 
-    def _problems(self, optimum: Optimum) -> list[str]:
+    def problems(self, optimum: Optimum) -> list[str]:
         assert isinstance(optimum, FrailtyOptimum)
         if optimum.runaway:
             return [
@@ -216,23 +224,27 @@ class SharedFrailty(LikelihoodModel):
                 f"The sparse approximation moves a standard error by more than {TOLERATED:.0%}, as "
                 "the clusters are a large part of the risk sets. Write frailty(..., sparse=False)."
             ]
-        return super()._problems(optimum)
+        return super().problems(optimum)
 
-    def _comparable(self) -> dict[str, Any]:
-        design = self._design
-        return super()._comparable() | {
+    def comparable(self) -> dict[str, Any]:
+        design = self.design
+        return super().comparable() | {
             "ties": self.ties,
             "strata": sorted(expression.label for expression in design.role("strata")),
-            "frailty": (design.role("frailty")[0].label, self._term.dist, self._term.theta),
+            "frailty": (
+                design.role("frailty")[0].label,
+                self.frailty_term.dist,
+                self.frailty_term.theta,
+            ),
         }
 
-    def _facts(self) -> dict[str, str]:
-        strata = self._design.strata
+    def facts(self) -> dict[str, str]:
+        strata = self.design.strata
         return {
             "Variance": "model-based, " + ("sparse" if self._sparse else "full"),
             "Ties": self.ties.capitalize(),
             "Strata": "" if strata is None else str(len(strata)),
-            "Frailty": f"{self._term.dist}, {self._n_groups} clusters",
+            "Frailty": f"{self.frailty_term.dist}, {self._n_groups} clusters",
         }
 
 
@@ -258,7 +270,7 @@ def _check_contrasts(null: Curvature) -> None:
 def _check(sample: Sample, ties: str, robust: bool | None) -> None:
     """Refuse what a frailty model cannot honour."""
     sample.in_memory("frailty()")
-    SharedFrailty._accepts.check(sample.design)
+    SharedFrailty.accepts.check(sample.design)
     if sample.frailty is None:
         raise SurvformError(
             "SharedFrailty needs each row's cluster: frailty= with arrays, or frailty(id) in a formula."

@@ -79,7 +79,7 @@ class SharedFrailtyResults(WithoutCoxChecks, AbsoluteRiskResults):
     @property
     def df_modelwc(self) -> int:
         """The number of coefficients, and one for an estimated variance."""
-        return len(self._params) + (self.model._term.theta is None)
+        return len(self.record.params) + (self.model.frailty_term.theta is None)
 
     @property
     def _bic_size(self) -> float:
@@ -87,15 +87,15 @@ class SharedFrailtyResults(WithoutCoxChecks, AbsoluteRiskResults):
 
     def _profile(self, theta: float) -> float:
         """The log-likelihood at another variance, with the coefficients fitted anew."""
-        start = self._z if self.converged else self.model._start()
-        return self.model._problem.solve(start, theta).loglike
+        start = self.record.z if self.converged else self.model.starting_values()
+        return self.model.penalized_likelihood.solve(start, theta).loglike
 
     @cached_property
     def _without_frailty(self) -> float:
         return self._profile(0.0)
 
     def _require_estimate(self, what: str) -> None:
-        if self.model._term.theta is not None:
+        if self.model.frailty_term.theta is not None:
             raise SurvformError(
                 f"{what} needs an estimated variance. Leave theta= out of frailty()."
             )
@@ -104,7 +104,7 @@ class SharedFrailtyResults(WithoutCoxChecks, AbsoluteRiskResults):
 
     @property
     def _fitted(self) -> bool:
-        return self.converged or bool(self._infinite.any())
+        return self.converged or bool(self.record.infinite.any())
 
     def frailty_test(self) -> ChiSquareTest:
         """The likelihood-ratio test that the frailty variance is 0.
@@ -138,7 +138,7 @@ class SharedFrailtyResults(WithoutCoxChecks, AbsoluteRiskResults):
         >>> [round(limit, 2) for limit in fit.frailty_conf_int()]
         [0.0, 0.17]
         """
-        self._require_likelihood("frailty_conf_int()")
+        self.record.require_likelihood("frailty_conf_int()")
         self._require_estimate("frailty_conf_int()")
         floor = self.llf - normal_quantile(alpha) ** 2 / 2
 
@@ -173,11 +173,11 @@ class SharedFrailtyResults(WithoutCoxChecks, AbsoluteRiskResults):
         >>> list(fit.frailties())
         ['year', 'events', 'effect', 'se', 'frailty', 'lower', 'upper']
         """
-        groups = self.model._sample.frailty
+        groups = self.model.sample.frailty
         assert groups is not None and self._effects is not None
         effect, se = self._effects
         margin = normal_quantile(alpha) * se
-        events = np.bincount(groups.codes[self.model._sample.times.event], minlength=len(groups))
+        events = np.bincount(groups.codes[self.model.sample.times.event], minlength=len(groups))
         columns = {"events": events, "effect": effect, "se": se, "frailty": np.exp(effect)}
         limits = {"lower": np.exp(effect - margin), "upper": np.exp(effect + margin)}
         return groups.attach(np.arange(len(groups)), columns | limits)
@@ -185,9 +185,9 @@ class SharedFrailtyResults(WithoutCoxChecks, AbsoluteRiskResults):
     @property
     def _state(self) -> RiskSetSums:
         """The partial likelihood at the estimates, with the effects as an offset."""
-        problem = self.model._problem
+        problem = self.model.penalized_likelihood
         assert self._effects is not None
-        return problem.state(self._z, self._effects[0])
+        return problem.state(self.record.z, self._effects[0])
 
     def residuals(
         self,
@@ -197,38 +197,40 @@ class SharedFrailtyResults(WithoutCoxChecks, AbsoluteRiskResults):
     ) -> pd.Series:
         """As for a Cox fit, with each row's estimated frailty in its expected events."""
         check_option("kind", kind, ("martingale", "deviance", "cox-snell"))
-        weighted, sample = is_weighted(kind, weighted), self.model._sample
+        weighted, sample = is_weighted(kind, weighted), self.model.sample
         return with_weights(sample, from_expected(sample, self._state.expected(), kind), weighted)
 
     @cached_property
     def _baseline(self) -> Baseline:
         state, model = self._state, self.model
-        steps = state.steps.baseline(state.likelihood.sets.times, model._centred[1], state.shift)
-        return steps.followed(model._sample)
+        steps = state.steps.baseline(state.likelihood.sets.times, model.centred[1], state.shift)
+        return steps.followed(model.sample)
 
     @cached_property
     def _dependence(self) -> Dependence | None:
         """The steps share the errors of the effects, and those of their variance."""
         if not self._theta:
             return None
-        problem, state, baseline = self.model._problem, self._state, self._baseline
+        problem, state, baseline = self.model.penalized_likelihood, self._state, self._baseline
         groups = baseline.grouped(len(state.risk), most=FEWEST_GROUPS)
         sums, likelihood = membership(groups), state.likelihood
         # A cluster's effect raises S0 by its rows' weighted risk, and so lowers each step.
         exposure = likelihood.sets.accumulate(sums * baseline.variance[:, None], baseline.hazard)
         loadings = -problem.clusters.sum(exposure * likelihood.weighted(state.risk)[:, None])
         assert self._effects is not None
-        curvature: Any = problem.evaluate(np.append(self._z, self._effects[0]), self._theta)[2]
+        curvature: Any = problem.evaluate(np.append(self.record.z, self._effects[0]), self._theta)[
+            2
+        ]
         slope = self._moved_by_variance(sums)
         cov = curvature.covariance_with(loadings) + np.outer(slope, slope)
         return Dependence(baseline.variance, groups, cov)
 
     def _moved_by_variance(self, sums: FloatArray) -> FloatArray:
         """What one standard error of the frailty variance does to beta and to the steps' sums."""
-        problem, step = self.model._problem, self._theta / 10
-        if self.model._term.theta is not None or not self.converged or step < 1e-4:
-            return np.zeros(len(self._z) + sums.shape[1])
-        low, high = (problem.solve(self._z, self._theta + h) for h in (-step, step))
+        problem, step = self.model.penalized_likelihood, self._theta / 10
+        if self.model.frailty_term.theta is not None or not self.converged or step < 1e-4:
+            return np.zeros(len(self.record.z) + sums.shape[1])
+        low, high = (problem.solve(self.record.z, self._theta + h) for h in (-step, step))
         steps = [problem.state(at.beta, at.effects).steps.hazard for at in (low, high)]
         beta = high.beta - low.beta
         change = np.append(beta, (steps[1] - steps[0] + self._baseline.hazard_mean @ beta) @ sums)
@@ -243,7 +245,7 @@ class SharedFrailtyResults(WithoutCoxChecks, AbsoluteRiskResults):
                 "and a fit with cluster() in place of frailty() has confidence intervals."
             )
         found, theta = self._evaluated(cumhaz, self._hazard(False), query), self._theta
-        value, law = found._values, self.model._term.law
+        value, law = found.record.values, self.model.frailty_term.law
         return replace(found, _values=law.survival(value, theta) if theta else np.exp(-value))
 
     def _curve_text(self) -> dict[str, Any]:
@@ -251,7 +253,7 @@ class SharedFrailtyResults(WithoutCoxChecks, AbsoluteRiskResults):
 
     def _summary_tests(self) -> pd.DataFrame:
         tests = super()._summary_tests()
-        if self.model._term.theta is not None or not self._fitted:
+        if self.model.frailty_term.theta is not None or not self._fitted:
             return tests
         test = self.frailty_test()
         row = {"statistic": [test.statistic], "df": [test.df], "pvalue": [test.pvalue]}
@@ -259,7 +261,7 @@ class SharedFrailtyResults(WithoutCoxChecks, AbsoluteRiskResults):
         return pd.concat([tests, own]) if len(tests) else own
 
     def _facts(self) -> dict[str, str]:
-        fixed = " (fixed)" * (self.model._term.theta is not None)
+        fixed = " (fixed)" * (self.model.frailty_term.theta is not None)
         return super()._facts() | {"Frailty variance": format_number(self._theta) + fixed}
 
     def _keep(self) -> None:

@@ -76,9 +76,9 @@ class DiscreteTies:
             or not (quick := power_sums.converges(base, beta)).any()
         ):
             return self._by_circle(beta)
-        parts = [power_sums.evaluate(base._only(quick)[0], beta)]
+        parts = [power_sums.evaluate(base.at_times(quick)[0], beta)]
         if not quick.all():
-            parts.append(DiscreteTies(base._only(~quick)[0])._by_circle(beta))
+            parts.append(DiscreteTies(base.at_times(~quick)[0])._by_circle(beta))
         return total(parts)
 
     def _by_circle(self, beta: FloatArray) -> Evaluation:

@@ -48,7 +48,7 @@ class ApproximateTies:
         try:
             states = [self.base.at(beta)]
         except OutOfRange:
-            states = [state for state, _ in self.base._bands(beta)]
+            states = [state for state, _ in self.base.bands(beta)]
         return np.sum([third_derivative.information_slope(state, cov) for state in states], axis=0)
 
 
@@ -91,7 +91,7 @@ def _factors(
     exact = DiscreteTies if ties == "discrete" else MarginalTies
     for rule, chosen in ((ApproximateTies, ~tied), (exact, tied & has_survivor(base))):
         if chosen.any():
-            part, rows = base._only(chosen)
+            part, rows = base.at_times(chosen)
             yield rule(part), rows
 
 

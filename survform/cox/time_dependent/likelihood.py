@@ -142,7 +142,7 @@ class TimedLikelihood:
     def estimable(self) -> BoolArray:
         """Which columns vary, independently of the earlier ones, within the risk sets."""
         if self.ties in EXACT and not (telling := has_survivor(self.base)).all():
-            base, rows = self.base._only(telling)
+            base, rows = self.base.at_times(telling)
             return replace(self, sample=self.sample.take(rows), base=base).estimable()
         information = squares = np.zeros((len(self.changing),) * 2)
         for cells in self._cells():

@@ -15,8 +15,10 @@ from survform.curves.confidence_intervals import ConfType, probability_limits
 from survform.curves.counts import Counts
 from survform.curves.drawing import plot_incidence
 from survform.curves.logrank.gray import gray_tests
+from survform.curves.record import CurveRecord
 from survform.curves.shapes import Shape
 from survform.curves.steps import Steps, as_times, each_with, take
+from survform.curves.uncertainty import CurveErrors
 from survform.formula.input.groups import with_levels
 
 if TYPE_CHECKING:
@@ -154,7 +156,12 @@ class CumulativeIncidence(Displayed):
         at_risk : bool or list of times, optional
             The table of numbers at risk; by default it is there for up to eight groups.
         """
-        return plot_incidence(self, ax, cause, limits, at_risk)
+        text = "Cumulative incidence", self._time_label, self._notes
+        parts = self._steps, self._shape, CurveErrors(), self.groups
+        record = CurveRecord(*parts, *text, self._conf_type, self._alpha)
+        return plot_incidence(
+            record, self.causes, (self._incidence, self._se), ax, cause, limits, at_risk
+        )
 
     def _limits(self, incidence: FloatArray, se: FloatArray) -> tuple[FloatArray, FloatArray]:
         return probability_limits(incidence, normal_quantile(self._alpha) * se, self._conf_type)

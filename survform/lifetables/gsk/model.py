@@ -74,11 +74,11 @@ class GSK(LikelihoodModel):
     Lack of fit: chi-square 0.08... on 1 df, P = 0.77...
     """
 
-    _accepts = cell_design.ACCEPTS
-    _results_class = GSKResults
-    _title = "GSK linear model, by weighted least squares"
-    _caches = ("_whitened",)
-    _row_groups: IntArray | None = None  # the group of each row of the data
+    accepts = cell_design.ACCEPTS
+    results_class = GSKResults
+    title = "GSK linear model, by weighted least squares"
+    caches = ("_whitened",)
+    row_groups: IntArray | None = None  # the group of each row of the data
 
     def __init__(self, endog: Any, exog: Any, cov: Any, *, scale: ScaleName | None = None) -> None:
         check_option("scale", scale, (None, *SCALES))
@@ -92,18 +92,18 @@ class GSK(LikelihoodModel):
     def _begin(self, sample: Sample, responses: Responses) -> None:
         """The constructor proper; the sample has a row for each function."""
         sample = without_aliased(sample)
-        self._responses, self._exog = responses, sample.exog
-        self._offset = np.zeros(len(sample)) if sample.offset is None else sample.offset
-        self._ratio_name = responses.ratio_name
+        self.responses, self.matrix = responses, sample.exog
+        self.offset = np.zeros(len(sample)) if sample.offset is None else sample.offset
+        self.ratio_name = responses.ratio_name
         LikelihoodModel.__init__(self, None, names=sample.design.coding.names)
-        self._rows, self._omitted = sample, sample.omitted
+        self.rows, self.omitted = sample, sample.omitted
         notes = (*sample.design.notes, *responses.notes, *_time_notes(sample.design, responses))
-        self._design = replace(sample.design, notes=notes)
-        self._basis = centre(self._exog, self._names)[1]
+        self.design = replace(sample.design, notes=notes)
+        self.basis = centre(self.matrix, self.names)[1]
         self.data.ynames = self._response_name
         self.nobs, self.n_events = len(sample), responses.deaths
         _ = self._whitened  # a singular covariance is refused here, and not at the fit
-        for warning in responses.design_warnings(len(self._names)):
+        for warning in responses.design_warnings(len(self.names)):
             warn(warning)
 
     @classmethod
@@ -178,7 +178,7 @@ class GSK(LikelihoodModel):
         model = cls._of(cell_design.cell_sample(design, rows, grouping, settings.at), rates)
         model.nobs = rows.nobs
         if isinstance(rows, Sample):  # and not on Dask's workers
-            model._row_groups = grouping(rows).codes
+            model.row_groups = grouping(rows).codes
         return model
 
     @classmethod
@@ -219,39 +219,39 @@ class GSK(LikelihoodModel):
 
     @cached_property
     def _whitened(self) -> Whitened:
-        responses = self._responses
+        responses = self.responses
         root = whitener(responses.cov, responses.why_singular)
-        exog = root @ (self._exog @ self._basis)
-        return Whitened(root, root @ (responses.values - self._offset), exog, exog.T @ exog)
+        exog = root @ (self.matrix @ self.basis)
+        return Whitened(root, root @ (responses.values - self.offset), exog, exog.T @ exog)
 
-    def _evaluate(self, z: FloatArray) -> Evaluation:
+    def evaluate(self, z: FloatArray) -> Evaluation:
         _, values, exog, information = self._whitened
         residuals = values - exog @ z
         return Evaluation(-float(residuals @ residuals) / 2, residuals @ exog, information)
 
-    def _score_rows(self, z: FloatArray) -> FloatArray:
+    def score_rows(self, z: FloatArray) -> FloatArray:
         root, values, exog, _ = self._whitened
-        return (self._exog @ self._basis) * (root.T @ (values - exog @ z))[:, None]
+        return (self.matrix @ self.basis) * (root.T @ (values - exog @ z))[:, None]
 
-    def _variance(self, counts: bool = False) -> variance.Variance:
-        return variance.Variance(independent_blocks(self._responses.cov))
+    def variance(self, counts: bool = False) -> variance.Variance:
+        return variance.Variance(independent_blocks(self.responses.cov))
 
-    def _arrays(self) -> tuple[FloatArray, FloatArray]:
-        return self._responses.values.copy(), self._exog
+    def arrays(self) -> tuple[FloatArray, FloatArray]:
+        return self.responses.values.copy(), self.matrix
 
     @property
     def df_resid(self) -> float:
         """The number of functions less the number of parameters."""
-        return len(self._exog) - len(self._names)
+        return len(self.matrix) - len(self.names)
 
-    def _facts(self) -> dict[str, str]:
+    def facts(self) -> dict[str, str]:
         hidden = dict.fromkeys(("Events", "Log-likelihood", "AIC", "Converged"), "")
-        return hidden | self._responses.facts() | {"Functions": f"{len(self._exog)}"}
+        return hidden | self.responses.facts() | {"Functions": f"{len(self.matrix)}"}
 
-    def _problems(self, optimum: Optimum) -> list[str]:
-        problems, responses = super()._problems(optimum), self._responses
+    def problems(self, optimum: Optimum) -> list[str]:
+        problems, responses = super().problems(optimum), self.responses
         if responses.scale in ("log", "identity"):
-            linear = self._exog @ (self._basis @ optimum.params) + self._offset
+            linear = self.matrix @ (self.basis @ optimum.params) + self.offset
             survival = SCALES[responses.scale].survival(linear)
             if (outside := np.abs(survival - 0.5) > 0.5 + 1e-9).any():
                 problems.append(
@@ -260,41 +260,41 @@ class GSK(LikelihoodModel):
                 )
         return problems
 
-    def _comparable(self) -> dict[str, Any]:
-        return super()._comparable() | {"scale": self._responses.scale}
+    def comparable(self) -> dict[str, Any]:
+        return super().comparable() | {"scale": self.responses.scale}
 
-    def _nests(self, smaller: Any) -> bool:
-        columns = np.column_stack([smaller._exog, smaller._offset - self._offset])
-        same = np.allclose(smaller._responses.values, self._responses.values, rtol=1e-10, atol=0)
-        return same and in_span(columns, self._exog)
+    def nests(self, smaller: Any) -> bool:
+        columns = np.column_stack([smaller.matrix, smaller.offset - self.offset])
+        same = np.allclose(smaller.responses.values, self.responses.values, rtol=1e-10, atol=0)
+        return same and in_span(columns, self.matrix)
 
-    def _with_terms(self, terms: list[str]) -> Self:
+    def with_terms(self, terms: list[str]) -> Self:
         """Fewer terms on the same groups, so that the fits can be compared."""
-        model = self._of(with_terms(self._sample, terms, self._accepts), self._responses)
-        model.nobs, model._row_groups = self.nobs, self._row_groups
+        model = self._of(with_terms(self.sample, terms, self.accepts), self.responses)
+        model.nobs, model.row_groups = self.nobs, self.row_groups
         return model
 
-    def _with_responses(self, responses: Responses, rows: Any = slice(None)) -> Self:
+    def with_responses(self, responses: Responses, rows: Any = slice(None)) -> Self:
         """The same parameters for other functions, which take these rows of the design."""
         changes = {
-            "_responses": responses,
-            "_exog": self._exog[rows],
-            "_offset": self._offset[rows],
+            "responses": responses,
+            "matrix": self.matrix[rows],
+            "offset": self.offset[rows],
         }
         model = type(self).__new__(type(self))
-        model.__setstate__(self.__getstate__() | changes | {"_rows": None, "_row_groups": None})
+        model.__setstate__(self.__getstate__() | changes | {"rows": None, "row_groups": None})
         return model
 
     # The functions are made in the second step, where the bootstrap expects a sample to fail.
-    def _resample(self, rng: np.random.Generator) -> Any:
-        return self._responses.resampled(rng)
+    def resample(self, rng: np.random.Generator) -> Any:
+        return self.responses.resampled(rng)
 
-    def _with_sample(self, sample: Callable[[], Responses]) -> Self:  # type: ignore[override]
-        return self._with_responses(sample())
+    def with_sample(self, sample: Callable[[], Responses]) -> Self:  # type: ignore[override]
+        return self.with_responses(sample())
 
-    def _without_data(self) -> Self:
-        bare = super()._without_data()
-        bare._row_groups = None
+    def without_data(self) -> Self:
+        bare = super().without_data()
+        bare.row_groups = None
         return bare
 
 

@@ -1,7 +1,7 @@
 """What a GSK model predicts, for its own groups or for others."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,9 @@ from survform.core.saving import saved
 from survform.formula.input.source import Source
 from survform.inference.prediction import Prediction, checked_times, linear_part, new_rows
 from survform.lifetables.gsk.cell_design import TIME, response_uses_time, uses_time
+from survform.lifetables.gsk.record import GSKFit
 from survform.lifetables.gsk.scales import SCALES
 from survform.lifetables.gsk.survival_rates import SurvivalRates, as_index
-
-if TYPE_CHECKING:
-    from survform.lifetables.gsk.results import GSKResults
 
 
 @saved
@@ -33,10 +31,17 @@ class SurvivalPrediction(Prediction):
         """From the prediction on the named scale."""
         scale = SCALES[name]
         with np.errstate(over="ignore"):
-            values = scale.survival(linear._values)
-            errors = np.abs(scale.survival_slope(linear._values)) * np.asarray(linear._errors)
+            values = scale.survival(linear.record.values)
+            errors = np.abs(scale.survival_slope(linear.record.values)) * np.asarray(
+                linear.record.errors
+            )
         return cls(
-            values, errors, linear._index, linear._columns, _linear=linear, _model_scale=name
+            values,
+            errors,
+            linear.record.rows,
+            linear.record.columns,
+            _linear=linear,
+            _model_scale=name,
         )
 
     @property
@@ -51,17 +56,17 @@ class SurvivalPrediction(Prediction):
         return np.where(self.impossible[..., None], limits, np.clip(limits, 0, 1))
 
 
-def fitted(fit: "GSKResults") -> Prediction:
+def fitted(fit: GSKFit) -> Prediction:
     """The fitted value of each function, on the scale of the model."""
     model = fit.model
-    centred = model._exog @ model._basis
-    se = np.sqrt(row_variances(centred, inverse(fit._information)))
-    return Prediction(centred @ fit._z + model._offset, se, model._responses.index)
+    centred = model.matrix @ model.basis
+    se = np.sqrt(row_variances(centred, inverse(fit.information)))
+    return Prediction(centred @ fit.z + model.offset, se, model.responses.index)
 
 
-def predict(fit: "GSKResults", newdata: Any, which: str, times: Any) -> Prediction:
+def predict(fit: GSKFit, newdata: Any, which: str, times: Any) -> Prediction:
     """The linear predictor, or the survival that it stands for."""
-    responses = fit.model._responses
+    responses = fit.model.responses
     check_option("which", which, ("linear", "survival") if responses.scale else ("linear",))
     if newdata is None and times is None:
         linear = fitted(fit)
@@ -79,30 +84,30 @@ def predict(fit: "GSKResults", newdata: Any, which: str, times: Any) -> Predicti
     return survival
 
 
-def check_modelled(fit: "GSKResults", times: FloatArray) -> None:
+def check_modelled(fit: GSKFit, times: FloatArray) -> None:
     """Refuse times of which a formula without `t` says nothing."""
-    responses = fit.model._responses
+    responses = fit.model.responses
     if not isinstance(responses, SurvivalRates):
         raise SurvformError("time= applies only to a model from gsk(), which knows its times.")
     at = responses.settings.at
     known = np.isclose(times[:, None], at, rtol=0, atol=responses.tolerance).any(axis=1)
-    if not uses_time(fit.model._design) and not known.all():
+    if not uses_time(fit.design) and not known.all():
         raise SurvformError(
             f"The model is for survival at {listed(at)}, and says nothing of {times[~known][0]:g}. "
             "Fit it at that time, or at several with t in the formula."
         )
 
 
-def _for_rows(fit: "GSKResults", newdata: Any) -> Prediction:
+def _for_rows(fit: GSKFit, newdata: Any) -> Prediction:
     sample = new_rows(fit, newdata)
     value, se = linear_part(fit, sample, errors=True)
     return Prediction(sample.with_gaps(value), sample.with_gaps(np.asarray(se)), sample.index)
 
 
-def _at_times(fit: "GSKResults", rates: SurvivalRates, newdata: Any, times: Any) -> Prediction:
-    design, at = fit.model._design, rates.settings.at
+def _at_times(fit: GSKFit, rates: SurvivalRates, newdata: Any, times: Any) -> Prediction:
+    design, at = fit.design, rates.settings.at
     if newdata is None:
-        rows = fit.model._sample.data().iloc[:: len(at)].set_axis(as_index(rates.tally.levels))
+        rows = fit.model.sample.data().iloc[:: len(at)].set_axis(as_index(rates.tally.levels))
     else:
         rows = Source(newdata, "Prediction").frame()
     if times is None:
@@ -115,7 +120,10 @@ def _at_times(fit: "GSKResults", rates: SurvivalRates, newdata: Any, times: Any)
     long = _for_rows(fit, pairs.assign(**{TIME: np.tile(moments, len(rows))}))
     shape = (len(rows),) if columns is None else (len(rows), len(moments))
     return Prediction(
-        long._values.reshape(shape), np.reshape(long.se.to_numpy(), shape), rows.index, columns
+        long.record.values.reshape(shape),
+        np.reshape(long.se.to_numpy(), shape),
+        rows.index,
+        columns,
     )
 
 

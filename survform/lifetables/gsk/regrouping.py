@@ -5,35 +5,32 @@ A formula with fewer terms has fewer and larger groups, and so other survival ra
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from survform.core.arrays import IntArray
 from survform.core.errors import SurvformError
+from survform.lifetables.gsk.record import GSKModel
 from survform.lifetables.gsk.survival_rates import SurvivalRates
 
-if TYPE_CHECKING:
-    from survform.lifetables.gsk.model import GSK
 
-
-def on_finest_groups(models: Sequence["GSK"]) -> list["GSK"]:
+def on_finest_groups(models: Sequence[GSKModel]) -> list[GSKModel]:
     """Each model with its own terms, and the survival rates of the one that has most groups."""
-    finest = max(models, key=lambda model: (len(model._responses.values), len(model._names)))
-    size = finest._responses.n_times
+    finest = max(models, key=lambda model: (len(model.responses.values), len(model.names)))
+    size = finest.responses.n_times
     moved = []
     for model in models:
         _check_settings(model, finest)
         cells = (_containing_groups(model, finest)[:, None] * size + np.arange(size)).ravel()
-        moved.append(model._with_responses(finest._responses, cells))
+        moved.append(model.with_responses(finest.responses, cells))
         moved[-1].nobs = finest.nobs
     return moved
 
 
-def check_same_functions(models: Sequence["GSK"]) -> None:
+def check_same_functions(models: Sequence[GSKModel]) -> None:
     """Refuse models that cannot be refitted, unless they share their functions and covariance."""
-    for one, other in pairwise(model._responses for model in models):
+    for one, other in pairwise(model.responses for model in models):
         if not one.equals(other):
             raise SurvformError(
                 "GSK fits can be compared only on the same functions, in the same order and with "
@@ -42,12 +39,12 @@ def check_same_functions(models: Sequence["GSK"]) -> None:
             )
 
 
-def _rates(model: "GSK") -> SurvivalRates:
-    assert isinstance(model._responses, SurvivalRates)
-    return model._responses
+def _rates(model: GSKModel) -> SurvivalRates:
+    assert isinstance(model.responses, SurvivalRates)
+    return model.responses
 
 
-def _check_settings(model: "GSK", finest: "GSK") -> None:
+def _check_settings(model: GSKModel, finest: GSKModel) -> None:
     for name in ("at", "scale", "variance"):
         ours, theirs = (
             np.ravel(getattr(_rates(m).settings, name)).tolist() for m in (model, finest)
@@ -64,7 +61,7 @@ def _check_settings(model: "GSK", finest: "GSK") -> None:
         )
 
 
-def _containing_groups(model: "GSK", finest: "GSK") -> IntArray:
+def _containing_groups(model: GSKModel, finest: GSKModel) -> IntArray:
     """The group of the model that holds each of the finest groups; their counts must add up."""
     coarse, fine = _rates(model).tally, _rates(finest).tally
     into = _by_levels(coarse.levels, fine.levels)
@@ -93,9 +90,9 @@ def _by_levels(coarse: pd.DataFrame, fine: pd.DataFrame) -> IntArray | None:
     return into if (into >= 0).all() else None
 
 
-def _by_rows(model: "GSK", finest: "GSK") -> IntArray | None:
+def _by_rows(model: GSKModel, finest: GSKModel) -> IntArray | None:
     """For groups that are formed by different columns, such as a stage and its score."""
-    coarse, fine = model._row_groups, finest._row_groups
+    coarse, fine = model.row_groups, finest.row_groups
     if coarse is None or fine is None or len(coarse) != len(fine):
         return None
     into = np.empty(fine.max() + 1, dtype=np.intp)

@@ -43,12 +43,12 @@ class GSKResults(Results):
 
     def __init__(self, model: "GSK", optimum: Optimum) -> None:
         super().__init__(model, optimum)
-        self._notes += model._responses.warnings
+        self._notes += model.responses.warnings
 
     @property
     def fittedvalues(self) -> pd.Series:
         """The fitted functions, on the scale of the model."""
-        return prediction.fitted(self).predicted
+        return prediction.fitted(self.record).predicted
 
     def goodness_of_fit(self) -> ChiSquareTest:
         """Test the model against the saturated one, by the weighted residual sum of squares.
@@ -65,7 +65,7 @@ class GSKResults(Results):
         Lack of fit: chi-square 4 on 1 df, P = 0.0455
         """
         # Parameters that were given, and not fitted, cost no degrees of freedom.
-        df = int(self.df_resid) if self.converged else len(self.model._exog)
+        df = int(self.df_resid) if self.converged else len(self.model.matrix)
         return ChiSquareTest(-2 * self.llf if df else 0.0, df, "Lack of fit")
 
     def residuals(self, kind: Literal["raw", "standardized"] = "raw") -> pd.Series:
@@ -85,8 +85,8 @@ class GSKResults(Results):
         [-2.0, 2.0]
         """
         check_option("kind", kind, ("raw", "standardized"))
-        responses, fitted = self.model._responses, prediction.fitted(self)
-        residuals = responses.values - fitted._values
+        responses, fitted = self.model.responses, prediction.fitted(self.record)
+        residuals = responses.values - fitted.record.values
         if kind == "standardized":
             observed = responses.cov.diagonal()
             variance = observed - np.square(fitted.se.to_numpy()) * self.converged
@@ -94,7 +94,7 @@ class GSKResults(Results):
         return pd.Series(residuals, responses.index, name=kind)
 
     def _observed_and_fitted(self) -> tuple[Prediction, Prediction]:
-        responses, fitted = self.model._responses, prediction.fitted(self)
+        responses, fitted = self.model.responses, prediction.fitted(self.record)
         observed = Prediction(responses.values, np.sqrt(responses.cov.diagonal()), responses.index)
         if responses.scale is None:
             return observed, fitted
@@ -121,11 +121,11 @@ class GSKResults(Results):
         """
         observed, fitted = self._observed_and_fitted()
         lower, upper = fitted.conf_int(alpha).T
-        return self.model._responses.table(
+        return self.model.responses.table(
             {
-                "observed": observed._values.copy(),
+                "observed": observed.record.values.copy(),
                 "observed_se": observed.se.to_numpy(),
-                "fitted": fitted._values,
+                "fitted": fitted.record.values,
                 "fitted_se": fitted.se.to_numpy(),
                 "lower": lower,
                 "upper": upper,
@@ -147,7 +147,7 @@ class GSKResults(Results):
         """
         if time is not None:
             a, b, times = at_times(a, b, time)
-            prediction.check_modelled(self, times)
+            prediction.check_modelled(self.record, times)
             a, b = (prediction.with_time(setting, times) for setting in (a, b))
         return super().contrast(a, b, alpha=alpha)
 
@@ -195,11 +195,16 @@ class GSKResults(Results):
         check_option("method", method, ("wald", "profile"))
         if kind == "forest":
             return super().plot(ax, method=method, alpha=alpha)
-        responses = self.model._responses
+        responses = self.model.responses
         observed, fitted = self._observed_and_fitted()
         lower, upper = observed.conf_int(alpha).T
         points = pd.DataFrame(
-            {"observed": observed._values, "lower": lower, "upper": upper, "fitted": fitted._values}
+            {
+                "observed": observed.record.values,
+                "lower": lower,
+                "upper": upper,
+                "fitted": fitted.record.values,
+            }
         )
         if isinstance(responses, SurvivalRates):
             at, labels = responses.settings.at, legend_labels(responses.tally.levels)[0]
@@ -215,7 +220,7 @@ class GSKResults(Results):
         return super()._limits(positions, alpha, "wald" if exact else method)
 
     def _prediction(self, newdata: Any, which: str, times: Any, errors: bool) -> Prediction:
-        return prediction.predict(self, newdata, which, times)
+        return prediction.predict(self.record, newdata, which, times)
 
     def _summary_tests(self) -> pd.DataFrame:
         lack = self.goodness_of_fit()
@@ -224,16 +229,16 @@ class GSKResults(Results):
 
     @property
     def _bic_size(self) -> float:
-        return self.model._responses.subjects or len(self.model._exog)
+        return self.model.responses.subjects or len(self.model.matrix)
 
     @cached_property
     def _signature(self) -> FloatArray:
-        return np.sort(self.model._responses.values)
+        return np.sort(self.model.responses.values)
 
     def _on_common_rows(self, fits: tuple[Any, ...]) -> tuple[Results, ...]:
         if len(fits) == 1 or not all(isinstance(fit, GSKResults) for fit in fits):
             return fits
-        if all(isinstance(fit.model._responses, SurvivalRates) and fit.converged for fit in fits):
+        if all(isinstance(fit.model.responses, SurvivalRates) and fit.converged for fit in fits):
             return tuple(model.fit() for model in on_finest_groups([fit.model for fit in fits]))
         check_same_functions([fit.model for fit in fits])
         return fits

@@ -8,8 +8,7 @@ import pandas as pd
 from survform.core.display import chi2_pvalue
 from survform.core.errors import SurvformError, warn
 from survform.formula.sample.sample import Sample
-from survform.inference.results import Results
-from survform.inference.selection import check_same_rows
+from survform.inference.results import Results, on_same_rows
 from survform.parametric.diagnostics.observed import FittedRows
 from survform.parametric.results import SurvRegResults
 
@@ -40,14 +39,11 @@ def compare(*fits: Results) -> pd.DataFrame:
     >>> sf.compare(*fits)["aic"].idxmin()
     'exponential: age'
     """
-    if not fits:
-        raise SurvformError("compare() needs one or more fits.")
     if all(isinstance(fit, Results) for fit in fits):
         _check_same_kind(fits)
-        fits = fits[0]._on_common_rows(fits)
-    check_same_rows(fits, "compare()")
+    fits = on_same_rows(fits, "compare()")
     for fit in fits:
-        fit._require_likelihood("compare()", independent=False)
+        fit.record.require_likelihood("compare()", independent=False)
     table = pd.DataFrame([_row(fit) for fit in fits], pd.Index(_labels(fits), name="model"))
     for label, fit in zip(table.index, fits, strict=True):
         if not fit.converged:
@@ -63,7 +59,7 @@ def compare(*fits: Results) -> pd.DataFrame:
 
 
 def _check_same_kind(fits: tuple[Results, ...]) -> None:
-    for one, other in pairwise(fit.model._comparable() for fit in fits):
+    for one, other in pairwise(fit.model.comparable() for fit in fits):
         if one["model"] != other["model"]:
             raise SurvformError(
                 f"compare() cannot rank a {one['model']} against a {other['model']} fit: their "
@@ -79,22 +75,22 @@ def _check_same_kind(fits: tuple[Results, ...]) -> None:
 
 
 def _labels(fits: tuple[Results, ...]) -> list[str]:
-    names = [fit.model._label or "model" for fit in fits]
+    names = [fit.model.label or "model" for fit in fits]
     return [f"{n} ({k + 1})" if names.count(n) > 1 else n for k, n in enumerate(names)]
 
 
 def _row(fit: Results) -> dict[str, float]:
-    statistic, df = fit._global_tests["lr"] if fit.df_model else (0.0, 0)
+    statistic, df = fit.global_tests().loc["lr"].iloc[:2] if fit.df_model else (0.0, 0)
     criteria = {"llf": fit.llf, "n_params": fit.df_modelwc, "aic": fit.aic, "bic": fit.bic}
     return criteria | {
         "statistic": statistic,
-        "df": df,
+        "df": int(df),
         "pvalue": float(chi2_pvalue(statistic, df)),
     }
 
 
 def _gap(fit: SurvRegResults) -> float:
-    if isinstance(fit.model._rows, Sample):
-        return FittedRows.of(fit).largest_gap()
+    if isinstance(fit.model.rows, Sample):
+        return FittedRows.of(fit.record).largest_gap()
     warn("km_gap needs the rows in memory, so it is NaN after remove_data() and with Dask.")
     return np.nan

@@ -16,6 +16,7 @@ from survform.parametric.diagnostics.observed import FittedRows, covariate_group
 from survform.parametric.diagnostics.residuals import cumulative_hazards
 from survform.parametric.distributions.families import Gamma, LocationScale
 from survform.parametric.quantities import time_at
+from survform.parametric.record import ParametricFit
 from survform.plots import fitted as pictures
 from survform.plots.curves import draw_curves
 from survform.prediction.population import model_inputs
@@ -23,7 +24,6 @@ from survform.prediction.population import model_inputs
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from survform.parametric.results import SurvRegResults
 
 Legend = tuple[list[str], str]  # the labels and their title
 MOST_BY_DEFAULT, MOST_GROUPS, POINTS = 6, 24, 200
@@ -49,8 +49,8 @@ def plotted_groups(sample: Sample, by: Any) -> Groups:
     return groups
 
 
-def _parts(fit: "SurvRegResults", by: Any) -> tuple[list[FittedRows], Legend]:
-    rows, groups = FittedRows.of(fit), plotted_groups(fit.model._sample, by)
+def _parts(fit: ParametricFit, by: Any) -> tuple[list[FittedRows], Legend]:
+    rows, groups = FittedRows.of(fit), plotted_groups(fit.model.sample, by)
     codes = groups.codes[rows.follow.source]
     present = np.unique(codes)
     return [rows.take(codes == k) for k in present], legend_labels(groups.levels.iloc[present])
@@ -77,11 +77,11 @@ def _curves(rows: FittedRows, log_time: bool) -> tuple[pd.DataFrame, pd.DataFram
     return pd.DataFrame({"time": times, "estimate": rows.fitted(times)}), observed
 
 
-def survival_plot(fit: "SurvRegResults", ax: "Axes | None", by: Any) -> "Axes":
+def survival_plot(fit: ParametricFit, ax: "Axes | None", by: Any) -> "Axes":
     """The fitted curves over those that assume no distribution."""
     parts, legend = _parts(fit, by)
     lines, observed = map(_stacked, zip(*(_curves(rows, False) for rows in parts), strict=True))  # type: ignore[arg-type]
-    xlabel = time_label(fit.model._sample.design)
+    xlabel = time_label(fit.model.sample.design)
     ax = draw_curves(
         lines, *legend, xlabel=xlabel, ylabel="Survival probability", steps=False, ax=ax
     )
@@ -90,10 +90,10 @@ def survival_plot(fit: "SurvRegResults", ax: "Axes | None", by: Any) -> "Axes":
     return pictures.add_observed(ax, observed, name, steps=kind != "grouped")
 
 
-def probability_plot(fit: "SurvRegResults", ax: "Axes | None", by: Any) -> "Axes":
+def probability_plot(fit: ParametricFit, ax: "Axes | None", by: Any) -> "Axes":
     """The same on the family's probability paper, where a log-location model is a straight line."""
     parts, legend = _parts(fit, by)
-    family = fit.model._layout.base
+    family = fit.model.layout.base
     typical = np.hstack([rows.predictors for rows in parts]).mean(axis=1)
     predictors = list(typical[: 1 + len(family.parameters)])
 
@@ -110,7 +110,7 @@ def probability_plot(fit: "SurvRegResults", ax: "Axes | None", by: Any) -> "Axes
     )
     paper = family.name if isinstance(family, LocationScale | Gamma) else "Weibull"
     titles = {
-        "xlabel": time_label(fit.model._sample.design),
+        "xlabel": time_label(fit.model.sample.design),
         "ylabel": f"Share with the event ({paper} scale)",
     }
     ax = draw_curves(lines, *legend, steps=False, scale="log-time", ax=ax, **titles)  # type: ignore[arg-type]
@@ -120,9 +120,9 @@ def probability_plot(fit: "SurvRegResults", ax: "Axes | None", by: Any) -> "Axes
     return pictures.label_shares(ax, height(1 - SHARES), SHARES)
 
 
-def cox_snell_plot(fit: "SurvRegResults", ax: "Axes | None", by: Any) -> "Axes":
+def cox_snell_plot(fit: ParametricFit, ax: "Axes | None", by: Any) -> "Axes":
     """The cumulative hazard of the residuals, which under the model is the diagonal."""
-    if fit.model._grouped:
+    if fit.model.grouped:
         raise SurvformError(
             'kind="cox-snell" needs subjects, and a Grouped() table has none. Use kind="survival".'
         )
@@ -143,7 +143,7 @@ def cox_snell_plot(fit: "SurvRegResults", ax: "Axes | None", by: Any) -> "Axes":
     return pictures.add_diagonal(ax)
 
 
-def _typical_subjects(sample: Sample, by: Any) -> tuple[pd.DataFrame, Legend, str]:
+def typical_subjects(sample: Sample, by: Any) -> tuple[pd.DataFrame, Legend, str]:
     """For each group, a subject with the median or the commonest value of the other covariates."""
     groups, data = plotted_groups(sample, by), sample.data()
     if sample.design.timed:
@@ -160,21 +160,14 @@ def _typical_subjects(sample: Sample, by: Any) -> tuple[pd.DataFrame, Legend, st
 
 
 def hazard_plot(
-    fit: "SurvRegResults", ax: "Axes | None", by: Any, newdata: Any, alpha: float
+    fit: ParametricFit, ax: "Axes | None", table: pd.DataFrame, legend: Legend, note: str
 ) -> "Axes":
-    """The hazard of some subjects over the follow-up, with limits if the curves are few."""
-    if newdata is None and model_inputs(fit.model._design):
-        rows, legend, note = _typical_subjects(fit.model._sample, by)
-    else:
-        rows = fit._named_paths(fit._hazard(), newdata)[1]
-        legend, note = legend_labels(rows), ""
-    first, last = fit._extent
-    times = np.linspace(first, last, POINTS + 1)[1:]
-    table = fit.get_prediction(rows, "hazard", times).summary_frame(alpha)
+    """Some subjects' predicted hazards at POINTS times, with confidence intervals if they are few."""
+    size = len(table) // POINTS
     table = table.rename(columns={"predicted": "estimate"})
-    table["line"] = np.repeat(np.arange(len(rows)), len(times))
-    table = table if len(rows) <= 4 else table.drop(columns=["lower", "upper"])
-    titles = {"xlabel": time_label(fit.model._design), "ylabel": "Hazard"}
+    table["line"] = np.repeat(np.arange(size), POINTS)
+    table = table if size <= 4 else table.drop(columns=["lower", "upper"])
+    titles = {"xlabel": time_label(fit.design), "ylabel": "Hazard"}
     ax = draw_curves(table, *legend, steps=False, scale="from-zero", ax=ax, **titles)  # type: ignore[arg-type]
     return pictures.add_note(ax, note)
 

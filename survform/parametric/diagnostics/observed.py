@@ -1,7 +1,7 @@
 """A fit beside what was observed: the Kaplan-Meier curve, or the counts of a life table."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -16,10 +16,8 @@ from survform.formula.sample.sample import Sample
 from survform.parametric.distributions.base import Distribution
 from survform.parametric.followup import FollowUp
 from survform.parametric.layout import Covariates
+from survform.parametric.record import ParametricFit
 from survform.prediction.population import model_inputs
-
-if TYPE_CHECKING:
-    from survform.parametric.results import SurvRegResults
 
 MOST_TIMES = 300  # at which a fitted curve is computed; it is interpolated between them
 
@@ -50,11 +48,11 @@ class FittedRows:
     kind: str  # of response
 
     @classmethod
-    def of(cls, fit: "SurvRegResults") -> Self:
+    def of(cls, fit: ParametricFit) -> Self:
         """All the rows of a fit."""
-        sample, layout = fit.model._sample, fit.model._layout
+        sample, layout = fit.model.sample, fit.model.layout
         follow = FollowUp.of(sample)
-        predictors = np.broadcast_arrays(*layout.predictors(fit._params, Covariates.of(sample), 0))
+        predictors = np.broadcast_arrays(*layout.predictors(fit.params, Covariates.of(sample), 0))
         kind = sample.design.response.kind
         return cls(layout.family, follow, np.array(predictors)[:, follow.source], kind)
 
@@ -126,16 +124,16 @@ def covariate_groups(sample: Sample, names: list[str] | None = None) -> Groups:
     return Groups.of({name: columns[name][rows] for name in names}, len(sample))
 
 
-def _cells(fit: "SurvRegResults") -> tuple[pd.DataFrame, pd.DataFrame]:
+def _cells(fit: ParametricFit) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The life table pooled over rows with the same covariates and interval, and those covariates."""
-    sample, layout = fit.model._sample, fit.model._layout
-    if not fit.model._grouped:
+    sample, layout = fit.model.sample, fit.model.layout
+    if not fit.model.grouped:
         raise SurvformError(
             f"{called_function()} needs a Grouped() response, not {sample.design.response.label}. "
             'plot(kind="survival") and residuals() compare a fit with subjects.'
         )
     counts, groups = sample.counts, covariate_groups(sample)
-    predictors = layout.predictors(fit._params, Covariates.of(sample), 0)
+    predictors = layout.predictors(fit.params, Covariates.of(sample), 0)
     before, after = (
         np.where(time > 0, layout.family.cumhaz(np.where(time > 0, time, 1), *predictors), 0)
         for time in (counts.start, np.where(counts.end < np.inf, counts.end, counts.start))
@@ -150,7 +148,7 @@ def _cells(fit: "SurvRegResults") -> tuple[pd.DataFrame, pd.DataFrame]:
 
 
 @np.errstate(all="ignore")
-def expected_counts(fit: "SurvRegResults") -> pd.DataFrame:
+def expected_counts(fit: ParametricFit) -> pd.DataFrame:
     """The body of `SurvRegResults.expected_counts`."""
     cells, levels = _cells(fit)
     # The model would have left more or fewer at risk than there were, by this factor an interval.
@@ -164,12 +162,12 @@ def expected_counts(fit: "SurvRegResults") -> pd.DataFrame:
 
 
 @np.errstate(all="ignore")
-def lack_of_fit(fit: "SurvRegResults") -> ChiSquareTest:
+def lack_of_fit(fit: ParametricFit) -> ChiSquareTest:
     """The body of `SurvRegResults.goodness_of_fit`."""
     cells = _cells(fit)[0]
-    fit._require_likelihood("goodness_of_fit()")
+    fit.require_likelihood("goodness_of_fit()")
     size, died, expected = (cells[name].to_numpy() for name in ("effective", "observed", "given"))
     terms = special.rel_entr(died, expected) + special.rel_entr(size - died, size - expected)
     return ChiSquareTest(
-        max(2 * float(terms.sum()), 0), max(len(cells) - fit.df_modelwc, 0), "Lack of fit"
+        max(2 * float(terms.sum()), 0), max(len(cells) - len(fit.params), 0), "Lack of fit"
     )

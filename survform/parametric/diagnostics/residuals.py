@@ -1,6 +1,6 @@
 """Residuals of a parametric fit, one for each row of the input."""
 
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -13,21 +13,19 @@ from survform.inference.residuals import INFLUENCE, influence, is_weighted, with
 from survform.parametric.distributions.base import Cured, Distribution
 from survform.parametric.followup import FollowUp
 from survform.parametric.layout import Covariates
-
-if TYPE_CHECKING:
-    from survform.parametric.results import SurvRegResults
+from survform.parametric.record import ParametricFit
 
 Kind = Literal["cox-snell", "martingale", "standardized", "deviance", "score", "dfbeta", "dfbetas"]
 
 
-def residuals(fit: "SurvRegResults", kind: Kind, weighted: bool | None) -> Any:
+def residuals(fit: ParametricFit, kind: Kind, weighted: bool | None) -> Any:
     """The body of `SurvRegResults.residuals`."""
     check_option("kind", kind, get_args(Kind))
-    weighted, sample = is_weighted(kind, weighted), fit.model._sample
+    weighted, sample = is_weighted(kind, weighted), fit.model.sample
     sample.in_memory("residuals()")
     if kind in INFLUENCE:
         return influence(fit, kind, weighted)
-    if fit.model._grouped:
+    if fit.model.grouped:
         raise SurvformError(
             f'residuals("{kind}") belong to subjects, and a Grouped() table has none. '
             "expected_counts() compares it with the fit."
@@ -39,11 +37,11 @@ def residuals(fit: "SurvRegResults", kind: Kind, weighted: bool | None) -> Any:
     )
 
 
-def _by_subject(fit: "SurvRegResults", kind: str, sample: Sample) -> FloatArray:
+def _by_subject(fit: ParametricFit, kind: str, sample: Sample) -> FloatArray:
     if kind == "deviance":
         return _deviance(fit, sample)
-    follow, layout = FollowUp.of(sample), fit.model._layout
-    predictors = layout.predictors(fit._params, Covariates.of(sample), 0)
+    follow, layout = FollowUp.of(sample), fit.model.layout
+    predictors = layout.predictors(fit.params, Covariates.of(sample), 0)
     if kind == "standardized":
         if sample.design.timed:
             raise SurvformError(
@@ -73,11 +71,11 @@ def cumulative_hazards(
     return found
 
 
-def _deviance(fit: "SurvRegResults", sample: Sample) -> FloatArray:
+def _deviance(fit: ParametricFit, sample: Sample) -> FloatArray:
     """The signed root of twice what a subject would gain from a linear predictor of its own."""
-    subject, family = sample.subject, fit.model._layout.family
-    blocks = fit.model._local.blocks
-    own = [fit.model._layout.predictors(fit._z, block.covariates, 0) for block in blocks]
+    subject, family = sample.subject, fit.model.layout.family
+    blocks = fit.model.local_likelihood.blocks
+    own = [fit.model.layout.predictors(fit.z, block.covariates, 0) for block in blocks]
 
     def moved_by(shift: FloatArray) -> FloatArray:
         """Each subject's log-likelihood, with its first and second derivative by the shift."""

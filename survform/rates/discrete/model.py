@@ -58,13 +58,13 @@ class DiscreteHazard(CellModel):
     [0.597, 0.539, 0.503, 0.442, 0.442]
     """
 
-    _accepts = Accepts(
+    accepts = Accepts(
         "discrete_hazard",
         ("right", "counting", "grouped"),
         ("strata", "cluster", "offset", "after", "tcut", "tt"),
         intercept="implied",
     )
-    _results_class = DiscreteHazardResults
+    results_class = DiscreteHazardResults
 
     def __init__(
         self,
@@ -86,25 +86,25 @@ class DiscreteHazard(CellModel):
         check_option("withdrawals", withdrawals, SHARES)
         specials = {"strata": strata, "cluster": cluster, "offset": offset}
         sample = as_sample(
-            endog, exog, self._accepts, specials, weights=weights, missing=missing, timefix=timefix
+            endog, exog, self.accepts, specials, weights=weights, missing=missing, timefix=timefix
         )
         if INTERVAL not in sample.extras:
             breaks = _breaks(sample, breaks)
-            sample = with_codings(person_periods(sample, breaks, withdrawals), self._accepts)
+            sample = with_codings(person_periods(sample, breaks, withdrawals), self.accepts)
         require_events(sample)
         self.breaks, self.link, self.withdrawals = breaks, link, withdrawals
-        self._title, self._ratio_name = LINKS[link].title, LINKS[link].ratio
-        self._by_interval = _interval_columns(sample)
+        self.title, self.ratio_name = LINKS[link].title, LINKS[link].ratio
+        self.by_interval = _interval_columns(sample)
         sample = without_debts(sample, self._cell(sample))
         self._count(sample)
         some = np.pad(some_rows(sample).matrix(), [(0, 0), (1, 0)], constant_values=1)
-        self._shift = far_means(some, ["Intercept", *sample.design.coding.names])[1:]
+        self.shift = far_means(some, ["Intercept", *sample.design.coding.names])[1:]
         sample = self._identified(sample)
-        names = [*self._cell_names(self._free), *sample.design.coding.names]
+        names = [*self._cell_names(self.has_intercept), *sample.design.coding.names]
         options = {"breaks": breaks, "link": link, "withdrawals": withdrawals, "robust": robust}
         super().__init__(sample, names=names, robust=robust, options=options)
-        size = int(self._free.sum())
-        self._basis[:size, size:] = -self._shift
+        size = int(self.has_intercept.sum())
+        self.basis[:size, size:] = -self.shift
 
     @classmethod
     def from_formula(
@@ -153,7 +153,7 @@ class DiscreteHazard(CellModel):
         C(sex)[T.2]   1.91    1.2   3.05    0.01
         """
         options = {"weights": weights, "subset": subset, "missing": missing, "timefix": timefix}
-        sample = read_sample(formula, data, cls._accepts, **options)  # type: ignore[arg-type]
+        sample = read_sample(formula, data, cls.accepts, **options)  # type: ignore[arg-type]
         return cls(sample, breaks=breaks, link=link, withdrawals=withdrawals, robust=robust)
 
     def _cell(self, sample: Sample) -> IntArray:
@@ -163,43 +163,46 @@ class DiscreteHazard(CellModel):
 
     def _count(self, sample: Sample) -> None:
         """Deaths and survivors by stratum and interval. An intercept is finite if there are both."""
-        self._strata = sample.strata_levels
-        size, weights = len(self._strata) * (len(self.breaks) - 1), sample.row_weights
+        self.strata_levels = sample.strata_levels
+        size, weights = len(self.strata_levels) * (len(self.breaks) - 1), sample.row_weights
         check_size(4.0 * size, "The table of strata and intervals", "Use fewer of either.")
-        self._died, self._survived = (
+        self.deaths, self.survivors = (
             sum_by(self._cell(sample), weights * counts, size)
             for counts in (sample.response.events, sample.extras[SURVIVED])
         )
-        self._survived[self._survived < 1e-12 * weights.max()] = 0
-        self._free = (self._died > 0) & (self._survived > 0)
-        if not self._free.any():
+        self.survivors[self.survivors < 1e-12 * weights.max()] = 0
+        self.has_intercept = (self.deaths > 0) & (self.survivors > 0)
+        if not self.has_intercept.any():
             raise SurvformError(
                 "No interval has both events and survivors, so there is nothing to fit. Are the "
                 "breaks in the response's unit of time?"
             )
-        if self._free.sum() > MAX_LEVELS:
+        if self.has_intercept.sum() > MAX_LEVELS:
             raise SurvformError(
-                f"The model would have {self._free.sum():,} intercepts, and may have {MAX_LEVELS:,}. "
+                f"The model would have {self.has_intercept.sum():,} intercepts, and may have {MAX_LEVELS:,}. "
                 'Use fewer intervals or strata, or coxph() with ties="discrete".'
             )
 
     def _cell_names(self, chosen: BoolArray) -> list[str]:
         stratum, interval = np.divmod(np.flatnonzero(chosen), len(self.breaks) - 1)
         bands = band_labels(self.breaks)
-        within = [f":{label}" * bool(self._strata.shape[1]) for label in group_labels(self._strata)]
+        within = [
+            f":{label}" * bool(self.strata_levels.shape[1])
+            for label in group_labels(self.strata_levels)
+        ]
         return [f"interval[{bands[k]}]{within[s]}" for s, k in zip(stratum, interval, strict=True)]
 
     @property
-    def _intercepts(self) -> IntArray:
+    def intercepts(self) -> IntArray:
         """The parameter of each stratum and interval, or -1."""
-        return np.where(self._free, np.cumsum(self._free) - 1, -1)
+        return np.where(self.has_intercept, np.cumsum(self.has_intercept) - 1, -1)
 
     @property
-    def _notes(self) -> list[str]:
+    def notes(self) -> list[str]:
         """What the summary says of the intervals that have no intercept."""
         kinds = {
-            "Nobody has the event, so the hazard is 0": (self._died == 0) & (self._survived > 0),
-            "Nobody survives, so the hazard is 1": (self._died > 0) & (self._survived == 0),
+            "Nobody has the event, so the hazard is 0": (self.deaths == 0) & (self.survivors > 0),
+            "Nobody survives, so the hazard is 1": (self.deaths > 0) & (self.survivors == 0),
         }
         return [
             f"{what}, in {listed(self._cell_names(cells), quote=False)}."
@@ -209,12 +212,12 @@ class DiscreteHazard(CellModel):
 
     def _identified(self, sample: Sample) -> Sample:
         """The sample without the columns that the intercepts or earlier columns account for."""
-        self._rows, design = sample, sample.design
-        keep = estimable(self._cells.gram())[self._cells.size :]
+        self.rows, design = sample, sample.design
+        keep = estimable(self.cells.gram())[self.cells.size :]
         if keep.all():
             return sample
-        self._shift = self._shift[keep]
-        del self._cells
+        self.shift = self.shift[keep]
+        del self.cells
         # The main effect of the interval in `x * tcut(0, breaks)` is in the model already.
         crossed = {f for term in design.side.terms if len(term) > 1 for f in term}
         of_time = {f for f in crossed if not f.uses.continuous and self._of_time_alone(f, sample)}
@@ -227,43 +230,41 @@ class DiscreteHazard(CellModel):
 
     def _of_time_alone(self, factor: Expression, sample: Sample) -> bool:
         columns = {name for name in factor.uses.names if name in sample.frame.columns}
-        return columns.issubset(self._by_interval) if columns else factor.uses.timed
+        return columns.issubset(self.by_interval) if columns else factor.uses.timed
 
-    def _trials(self, pooled: bool | None) -> Trials:
-        sample = self._sample
-        return Trials.of(
-            sample, self._intercepts[self._cell(sample)], self._shift, self.link, pooled
-        )
+    def trials(self, pooled: bool | None) -> Trials:
+        sample = self.sample
+        return Trials.of(sample, self.intercepts[self._cell(sample)], self.shift, self.link, pooled)
 
     @cached_property
-    def _cells(self) -> Trials:
-        return self._trials(None)
+    def cells(self) -> Trials:
+        return self.trials(None)
 
-    def _evaluate(self, z: FloatArray) -> Evaluation:
-        return self._cells.evaluate(z)
+    def evaluate(self, z: FloatArray) -> Evaluation:
+        return self.cells.evaluate(z)
 
     def information(self, params: Any) -> FloatArray:
         """The observed information. Standard errors use the expected, as those of R's glm do."""
-        found = self._cells.evaluate(self._own(params), observed=True).information
-        return self._to_own.T @ found @ self._to_own
+        found = self.cells.evaluate(self.coordinates(params), observed=True).information
+        return self.inverse_basis.T @ found @ self.inverse_basis
 
-    def _score_rows(self, z: FloatArray) -> FloatArray:
-        return self._trials(False).scores(z)
+    def score_rows(self, z: FloatArray) -> FloatArray:
+        return self.trials(False).scores(z)
 
-    def _start(self) -> FloatArray:
-        died, survived = self._died[self._free], self._survived[self._free]
-        crude = LINKS[self.link].of(died / (died + survived)) - self._cells.offset.mean()
-        return np.append(crude, np.zeros(len(self._shift)))
+    def starting_values(self) -> FloatArray:
+        died, survived = self.deaths[self.has_intercept], self.survivors[self.has_intercept]
+        crude = LINKS[self.link].of(died / (died + survived)) - self.cells.offset.mean()
+        return np.append(crude, np.zeros(len(self.shift)))
 
-    def _comparable(self) -> dict[str, Any]:
+    def comparable(self) -> dict[str, Any]:
         own = {"breaks": self.breaks.tolist(), "link": self.link, "withdrawals": self.withdrawals}
-        return super()._comparable() | own | {"strata": list(self._strata)}
+        return super().comparable() | own | {"strata": list(self.strata_levels)}
 
-    def _facts(self) -> dict[str, str]:
+    def facts(self) -> dict[str, str]:
         return {
             "Intervals": str(len(self.breaks) - 1),
             "Withdrawals": self.withdrawals,
-            "Strata": str(len(self._strata)) if self._strata.shape[1] else "",
+            "Strata": str(len(self.strata_levels)) if self.strata_levels.shape[1] else "",
         }
 
 

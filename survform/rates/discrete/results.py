@@ -52,20 +52,20 @@ class DiscreteHazardResults(CellResults):
 
     def __init__(self, model: "DiscreteHazard", optimum: Optimum) -> None:
         super().__init__(model, optimum)
-        self._notes += model._notes
+        self._notes += model.notes
 
     @cached_property
     def _signature(self) -> FloatArray:
         """Other intervals, or another rule for withdrawals, make other data."""
         model = self.model
-        counts = [len(model.breaks), model._died.sum(), model._survived.sum()]
-        return np.append(model._sample.signature(), counts)
+        counts = [len(model.breaks), model.deaths.sum(), model.survivors.sum()]
+        return np.append(model.sample.signature(), counts)
 
     def _on_common_rows(self, fits: tuple[Results, ...]) -> tuple[Results, ...]:
         """More terms leave fewer people alike, and so forgive more: see `without_debts`."""
-        if not all(isinstance(f, DiscreteHazardResults) and not f.model._removed for f in fits):
+        if not all(isinstance(f, DiscreteHazardResults) and not f.model.data_removed for f in fits):
             return fits
-        samples = [fit.model._sample for fit in fits]
+        samples = [fit.model.sample for fit in fits]
         rules = {(fit.model.withdrawals, *fit.model.breaks) for fit in fits}
         rows = [sample.response.table() for sample in samples]
         if len(rules) > 1 or not all(np.array_equal(rows[0], own) for own in rows):
@@ -74,7 +74,7 @@ class DiscreteHazardResults(CellResults):
         return tuple(
             fit
             if np.array_equal(sample.extras[SURVIVED], common) or not fit.converged
-            else fit.model._with_sample(
+            else fit.model.with_sample(
                 replace(sample, extras=sample.extras | {SURVIVED: common})
             ).fit()
             for fit, sample in zip(fits, samples, strict=True)
@@ -83,7 +83,7 @@ class DiscreteHazardResults(CellResults):
     @property
     def hessv(self) -> FloatArray:
         """The Hessian at the estimates."""
-        return self.model.hessian(self._params)
+        return self.model.hessian(self.record.params)
 
     def baseline_hazard(self, alpha: float = 0.05) -> pd.DataFrame:
         """The chance of the event in each interval for those who reach it, at covariates 0.
@@ -102,25 +102,25 @@ class DiscreteHazardResults(CellResults):
         >>> fit.baseline_hazard()["hazard"].round(3).tolist()
         [0.403, 0.097, 0.066, 0.121, 0.0]
         """
-        model, cell = self.model, np.arange(len(self.model._free))
+        model, cell = self.model, np.arange(len(self.model.has_intercept))
         stratum, interval = np.divmod(cell, len(model.breaks) - 1)
-        gain = self._gains(cell, np.zeros((len(cell), len(model._shift))), 0.0)
-        runs = Runs(stratum, len(model._strata))
-        begun = runs.cumsum(model._died + model._survived) > 0
+        gain = self._gains(cell, np.zeros((len(cell), len(model.shift))), 0.0)
+        runs = Runs(stratum, len(model.strata_levels))
+        begun = runs.cumsum(model.deaths + model.survivors) > 0
         running = runs.cumsum(np.where(begun[:, None], gain, 0))
         survival = np.where(begun, np.exp(-running[:, 0]), np.nan)
         columns = {
             "start": model.breaks[interval],
             "end": model.breaks[interval + 1],
-            "events": model._died,
-            "effective": model._died + model._survived,
+            "events": model.deaths,
+            "effective": model.deaths + model.survivors,
             "hazard": -np.expm1(-gain[:, 0]),
         }
         for name, limit in zip(("lower", "upper"), self.conf_int(alpha).to_numpy().T, strict=True):
-            chance = np.exp(LINKS[model.link].logs(limit[model._intercepts]).p)
-            columns[name] = np.where(model._free, chance, np.nan)
-        se = survival * np.sqrt(row_variances(running[:, 1:], self._cov))
-        return with_levels(model._strata, stratum, columns | {"survival": survival, "se": se})
+            chance = np.exp(LINKS[model.link].logs(limit[model.intercepts]).p)
+            columns[name] = np.where(model.has_intercept, chance, np.nan)
+        se = survival * np.sqrt(row_variances(running[:, 1:], self.record.cov))
+        return with_levels(model.strata_levels, stratum, columns | {"survival": survival, "se": se})
 
     def goodness_of_fit(self, method: Literal["deviance", "pearson"] = "deviance") -> ChiSquareTest:
         """Test the model against one with a free chance in every cell.
@@ -138,9 +138,9 @@ class DiscreteHazardResults(CellResults):
         2
         """
         self._check_test_of_fit(method)
-        sample, grouped = self.model._sample, self.model._design.response.kind == "grouped"
-        cells = self.model._trials(pooled=not grouped)
-        logs, size = cells.logs(self._z), cells.died + cells.survived
+        sample, grouped = self.model.sample, self.model.design.response.kind == "grouped"
+        cells = self.model.trials(pooled=not grouped)
+        logs, size = cells.logs(self.record.z), cells.died + cells.survived
         used = size > 0
         events, survivors = (size * np.exp(logs.p))[used], (size * np.exp(logs.q))[used]
         terms = departures(cells.died[used], events, method)
@@ -170,19 +170,21 @@ class DiscreteHazardResults(CellResults):
         check_option("kind", kind, get_args(Residual))
         weighted = is_weighted(kind, weighted)
         if kind in INFLUENCE:
-            return influence(self, kind, weighted)
-        sample, rows = self.model._sample, self.model._trials(pooled=False)
-        fitted = (rows.died + rows.survived) * np.exp(rows.logs(self._z).p)
+            return influence(self.record, kind, weighted)
+        sample, rows = self.model.sample, self.model.trials(pooled=False)
+        fitted = (rows.died + rows.survived) * np.exp(rows.logs(self.record.z).p)
         values = sample.by_input_row((rows.died - fitted) / sample.row_weights)
         return with_weights(sample, values.rename(kind), weighted)
 
     def _gains(self, cell: IntArray, x: FloatArray, offset: Any) -> FloatArray:
         """-log(1 - p) with its derivatives, for rows in the given strata and intervals."""
-        model, size = self.model, len(self._params) - x.shape[1]
-        intercept, free = model._intercepts[cell], model._free[cell]
-        logs = LINKS[model.link].logs(self._params[intercept] + offset + x @ self._params[size:])
-        fixed = np.select([model._died > 0, model._survived > 0], [np.inf, 0], np.nan)[cell]
-        gains = np.zeros((len(cell), 1 + len(self._params)))
+        model, size = self.model, len(self.record.params) - x.shape[1]
+        intercept, free = model.intercepts[cell], model.has_intercept[cell]
+        logs = LINKS[model.link].logs(
+            self.record.params[intercept] + offset + x @ self.record.params[size:]
+        )
+        fixed = np.select([model.deaths > 0, model.survivors > 0], [np.inf, 0], np.nan)[cell]
+        gains = np.zeros((len(cell), 1 + len(self.record.params)))
         gains[:, 0] = np.where(free, -logs.q, fixed)
         gains[free, 1 + intercept[free]] = -logs.slope_q[free]
         gains[free, 1 + size :] = -logs.slope_q[free, None] * x[free]
@@ -191,17 +193,17 @@ class DiscreteHazardResults(CellResults):
     def _hazard(self, errors: bool = True, method: str | None = None) -> IntervalHazard:
         check_option("method", method, [None])
         model, breaks = self.model, self.model.breaks
-        known = (model._died + model._survived).reshape(-1, len(breaks) - 1) > 0
+        known = (model.deaths + model.survivors).reshape(-1, len(breaks) - 1) > 0
         seen = np.flatnonzero(known.any(axis=0))
         span = breaks[seen[0]], breaks[seen[-1] + 1], breaks[seen[-1] + 1]
-        own: Any = breaks, known, model._by_interval, self._gains
-        return IntervalHazard(model._design, self._cov, *span, *own)
+        own: Any = breaks, known, model.by_interval, self._gains
+        return IntervalHazard(model.design, self.record.cov, *span, *own)
 
     def _inputs(self, hazard: Hazard) -> list[str]:
-        return [name for name in super()._inputs(hazard) if name not in self.model._by_interval]
+        return [name for name in super()._inputs(hazard) if name not in self.model.by_interval]
 
     def _population(self) -> Population:
-        if self.model._design.response.kind == "grouped":
+        if self.model.design.response.kind == "grouped":
             raise SurvformError(
                 "standardize() averages over subjects, and the rows of a Grouped() table are not. "
                 "Give data= a row for each group, and weights= its size."
@@ -210,7 +212,7 @@ class DiscreteHazardResults(CellResults):
 
     def _answer(self, query: Query) -> Prediction:
         if query.which in ("linear", "risk"):
-            if query.newdata is None and not self.model._design.timed:
+            if query.newdata is None and not self.model.design.timed:
                 # One value a row, and not one a person-period.
                 query = query._replace(newdata=self._new_rows(None))
         elif query.times is None and query.which != "quantile":

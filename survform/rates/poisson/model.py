@@ -55,16 +55,16 @@ class PoissonRates(CellModel):
     [0.1, 2.0]
     """
 
-    _accepts = Accepts(
+    accepts = Accepts(
         "poisson",
         ("right", "counting", "plain"),
         ("cluster", "offset", "after", "tcut"),
         intercept="formula",
         dask="rows",
     )
-    _results_class = PoissonRatesResults
-    _title = "Poisson regression for rates"
-    _ratio_name = "rate ratio"
+    results_class = PoissonRatesResults
+    title = "Poisson regression for rates"
+    ratio_name = "rate ratio"
 
     def __init__(
         self,
@@ -84,33 +84,33 @@ class PoissonRates(CellModel):
         options = {"weights": weights, "missing": missing, "timefix": timefix}
         columns = None if ready else _columns(rates, rmap)
         specials = {"cluster": cluster, "offset": offset}
-        sample = as_sample(endog, exog, self._accepts, specials, columns=columns, **options)
-        self._counts, self.rates = sample.design.response.kind == "plain", rates
-        self._notes: list[str] = []
+        sample = as_sample(endog, exog, self.accepts, specials, columns=columns, **options)
+        self.of_counts, self.rates = sample.design.response.kind == "plain", rates
+        self.notes: list[str] = []
         if rates is not None:
-            if self._counts:
+            if self.of_counts:
                 raise SurvformError(
                     "rates= needs a Surv() response, to follow each person through the table. With "
                     "counts, write offset(log(expected))."
                 )
-            self._title = "Poisson regression for the SMR"
+            self.title = "Poisson regression for the SMR"
             sample = with_expected(sample, rates) if isinstance(sample, Sample) else sample
-        self._likelihood = Likelihood(rates, sample.first(_shift))
-        self._totals = totals = sample.sum(self._likelihood.totals)
+        self.likelihood = Likelihood(rates, sample.first(_shift))
+        self.totals = totals = sample.sum(self.likelihood.totals)
         require_events(sample)
         check_exposure(totals, rates)
         if rates is not None:
-            self._notes = report_overrun(rates, totals.overrun)
+            self.notes = report_overrun(rates, totals.overrun)
         sample = self._identified(sample)
         super().__init__(sample, robust=robust, options={"rates": rates, "robust": robust})
-        self._basis[:1] -= self._likelihood.shift
+        self.basis[:1] -= self.likelihood.shift
         if totals.fractions and not self.robust:
             warn(
                 f"The count {self._response_name} is not a whole number in {totals.fractions:,} rows, "
                 "so Poisson errors do not hold. Give counts and not rates, or use robust=True."
             )
-        if not self._counts:
-            self._span = sample.sum(_span, combine=_widest)
+        if not self.of_counts:
+            self.span = sample.sum(_span, combine=_widest)
 
     @classmethod
     def from_formula(
@@ -161,55 +161,55 @@ class PoissonRates(CellModel):
         """
         options = {"weights": weights, "subset": subset, "missing": missing, "timefix": timefix}
         columns = _columns(rates, rmap, data)
-        sample = prepare(formula, data, cls._accepts, columns=columns, **options)
+        sample = prepare(formula, data, cls.accepts, columns=columns, **options)
         return cls(sample, rates=rates, robust=robust)
 
     def _identified(self, sample: Sample) -> Sample:
         """The sample without collinear columns; and a start at the crude rate in every cell."""
-        self._rows = sample
+        self.rows = sample
         gram, sums = self._sum(moments)
         if not (keep := estimable(gram)).all():
             sample = leave_out(sample, keep, "they are constant or collinear with earlier columns")
-            self._likelihood = Likelihood(self.rates, self._likelihood.shift[keep])
-            del self._cells
+            self.likelihood = Likelihood(self.rates, self.likelihood.shift[keep])
+            del self.cells
         constant = inverse(gram[np.ix_(keep, keep)]) @ sums[keep]
-        self._crude = constant * np.log(self._totals.events / self._totals.exposure)
+        self._crude = constant * np.log(self.totals.events / self.totals.exposure)
         return sample
 
     @cached_property
-    def _cells(self) -> Cells | None:
+    def cells(self) -> Cells | None:
         """None if they must stay on Dask's workers."""
-        sample, likelihood = self._sample, self._likelihood
+        sample, likelihood = self.sample, self.likelihood
         if isinstance(sample, Sample):
             return likelihood.cells(sample)
         return next(iter(sample.sum(likelihood.table, combine=likelihood.merged)), None)
 
     def _sum(self, function: Callable[..., Any], *args: Any) -> Any:
-        if self._cells is None:
-            return self._sample.sum(self._likelihood.of_cells, function, *args)
-        return function(self._cells, *args)
+        if self.cells is None:
+            return self.sample.sum(self.likelihood.of_cells, function, *args)
+        return function(self.cells, *args)
 
-    def _evaluate(self, z: FloatArray) -> Evaluation:
+    def evaluate(self, z: FloatArray) -> Evaluation:
         return self._sum(evaluate, z)
 
-    def _score_rows(self, z: FloatArray) -> FloatArray:
-        self._sample.in_memory("The score of single rows")
-        return self._likelihood.scores(self._sample, z)
+    def score_rows(self, z: FloatArray) -> FloatArray:
+        self.sample.in_memory("The score of single rows")
+        return self.likelihood.scores(self.sample, z)
 
-    def _scores(self, z: FloatArray) -> Influence:
-        return partial(self._likelihood.scores, z=z)
+    def scores(self, z: FloatArray) -> Influence:
+        return partial(self.likelihood.scores, z=z)
 
-    def _start(self) -> FloatArray:
+    def starting_values(self) -> FloatArray:
         return self._crude
 
-    def _comparable(self) -> dict[str, Any]:
-        return super()._comparable() | {"response": "counts" if self._counts else "follow-up"}
+    def comparable(self) -> dict[str, Any]:
+        return super().comparable() | {"response": "counts" if self.of_counts else "follow-up"}
 
-    def _facts(self) -> dict[str, str]:
-        if self._counts:
+    def facts(self) -> dict[str, str]:
+        if self.of_counts:
             return {}
         name = "Person-time" if self.rates is None else "Expected events"
-        return {name: format_number(self._totals.size)}
+        return {name: format_number(self.totals.size)}
 
 
 def _columns(rates: RateTable | None, rmap: Any, data: Any = None) -> dict[str, Any] | None:

@@ -60,13 +60,13 @@ class PoissonRatesResults(CellResults):
 
     def __init__(self, model: "PoissonRates", optimum: Optimum) -> None:
         super().__init__(model, optimum)
-        self._notes += model._notes
+        self._notes += model.notes
 
     @cached_property
     def _signature(self) -> FloatArray:
         """The likelihood of an SMR leaves out a term of its rate table, so tables must agree."""
-        own, model = self.model._sample.signature(), self.model
-        return own if model.rates is None else np.append(own, model._totals.size)
+        own, model = self.model.sample.signature(), self.model
+        return own if model.rates is None else np.append(own, model.totals.size)
 
     def baseline_rates(
         self, by: str | list[str] | None = None, per: float = 1, alpha: float = 0.05
@@ -98,7 +98,7 @@ class PoissonRatesResults(CellResults):
         """
         if checked_per(per) != 1 and self.model.rates is not None:
             raise SurvformError("per= does not apply with rates=, where the baseline is an SMR.")
-        coding = self.model._design.coding
+        coding = self.model.design.coding
         named = {group_name(factor): factor for factor in coding.levels}
         chosen: Any = by if pd.api.types.is_list_like(by) else [by]
         if by is None:
@@ -106,9 +106,9 @@ class PoissonRatesResults(CellResults):
         for name in chosen:
             check_option("by", name, named)
         levels, x = _crossed(coding, {name: named[name] for name in chosen})
-        margin = normal_quantile(alpha) * np.sqrt(row_variances(x, self._cov))
+        margin = normal_quantile(alpha) * np.sqrt(row_variances(x, self.record.cov))
         with np.errstate(over="ignore"):
-            rate, lower, upper = per * np.exp(x @ self._params + np.outer([0, -1, 1], margin))
+            rate, lower, upper = per * np.exp(x @ self.record.params + np.outer([0, -1, 1], margin))
         columns = {"rate" if self.model.rates is None else "smr": rate}
         return with_levels(levels, np.arange(len(x)), columns | {"lower": lower, "upper": upper})
 
@@ -126,18 +126,18 @@ class PoissonRatesResults(CellResults):
         4
         """
         self._check_test_of_fit(method)
-        model, sample = self.model, self.model._sample
-        if model._counts:
+        model, sample = self.model, self.model.sample
+        if model.of_counts:
             whole = not sample.fractional_weights
             return self._test_of_fit(
-                method, *sample.sum(_misfit, model._likelihood, self._z, method, whole)
+                method, *sample.sum(_misfit, model.likelihood, self.record.z, method, whole)
             )
-        cells = model._cells
+        cells = model.cells
         if cells is None or isinstance(sample, Sample):
             sample.in_memory("goodness_of_fit() with a continuous covariate")
-            cells = model._likelihood.cells(sample, always=True)
+            cells = model.likelihood.cells(sample, always=True)
         used = cells.exposure > 0
-        mean = (cells.exposure * np.exp(cells.x @ self._z))[used]
+        mean = (cells.exposure * np.exp(cells.x @ self.record.z))[used]
         statistic = departures(cells.events[used], mean, method).sum()
         return self._test_of_fit(method, statistic, len(mean), int((mean < 1).sum()))
 
@@ -159,12 +159,12 @@ class PoissonRatesResults(CellResults):
         (205, 2)
         """
         check_option("kind", kind, get_args(Residual))
-        weighted, sample = is_weighted(kind, weighted), self.model._sample
+        weighted, sample = is_weighted(kind, weighted), self.model.sample
         sample.in_memory("residuals()")
         if kind in INFLUENCE:
-            return influence(self, kind, weighted)
+            return influence(self.record, kind, weighted)
         events = sample.by_input_row(sample.response.events)
-        mean = sample.by_input_row(self.model._likelihood.fitted(sample, self._z))
+        mean = sample.by_input_row(self.model.likelihood.fitted(sample, self.record.z))
         values = events - mean
         if kind != "martingale":
             values = np.sign(values) * np.sqrt(departures(events, mean, kind))
@@ -175,19 +175,23 @@ class PoissonRatesResults(CellResults):
         newdata, times, errors = query.newdata, query.times, query.errors
         if self.model.rates is not None:
             raise SurvformError('With rates= the model is one for the SMR: which="risk" gives it.')
-        if not self.model._counts:
-            return prediction.linear(self, newdata, "risk", times, errors)
+        if not self.model.of_counts:
+            return prediction.linear(self.record, newdata, "risk", times, errors)
         if times is not None:
             raise SurvformError("times= does not apply to counts: give the band as a covariate.")
-        rows = prediction.new_rows(self, newdata, only=self.model._design.coding.factors)
-        rate = rows.with_gaps(np.exp(rows.exog @ self._params))
-        se = rate * rows.with_gaps(np.sqrt(row_variances(rows.exog, self._cov))) if errors else None
+        rows = prediction.new_rows(self.record, newdata, only=self.model.design.coding.factors)
+        rate = rows.with_gaps(np.exp(rows.exog @ self.record.params))
+        se = (
+            rate * rows.with_gaps(np.sqrt(row_variances(rows.exog, self.record.cov)))
+            if errors
+            else None
+        )
         return Prediction(rate, se, rows.index, None, "log")
 
     def _hazard(self, errors: bool = True, method: str | None = None) -> PiecewiseHazard:
         check_option("method", method, [None])
         model = self.model
-        if model._counts:
+        if model.of_counts:
             raise SurvformError(
                 f"Survival, as from {called_function()}, needs a Surv() response. With counts, "
                 'predict which="rate".'
@@ -197,9 +201,12 @@ class PoissonRatesResults(CellResults):
                 f"Survival, as from {called_function()}, is not available with rates=, where the "
                 "model is one for the SMR. Fit without rates=, or use survexp()."
             )
-        first, last = model._span
-        span, predictors = (max(first, 0), last, last), partial(linear_predictors, self._params)
-        return PiecewiseHazard(model._design, self._cov, *span, constant_rate, predictors)
+        first, last = model.span
+        span, predictors = (
+            (max(first, 0), last, last),
+            partial(linear_predictors, self.record.params),
+        )
+        return PiecewiseHazard(model.design, self.record.cov, *span, constant_rate, predictors)
 
 
 def _misfit(sample: Sample, likelihood: Likelihood, z: FloatArray, method: str, whole: bool) -> Any:

@@ -44,7 +44,7 @@ def mapped_columns(rates: RateTable, rmap: Any, data: Any = None) -> dict[str, A
             "a clock's value is its reading at analysis time 0."
         )
     for name in rates.factors:
-        _require_quotes(name, given[name], rates._levels[name], data)
+        _require_quotes(name, given[name], rates.record.levels[name], data)
     constants = {k: str(v) for k, v in given.items() if isinstance(v, int | float | np.number)}
     return {_key(name): value for name, value in {**given, **constants}.items()}
 
@@ -88,13 +88,17 @@ class ExpectedHazard:
             self.horizons.append(clock.breaks[-1])
         self.level = np.zeros(len(sample), dtype=np.intp)
         for name in table.factors:
-            self.level = self.level * len(table._levels[name]) + self._codes(name)
+            self.level = self.level * len(table.record.levels[name]) + self._codes(name)
         # A clock's band 0 lies below its first limit, and has no rate.
         below = [(1, 0)] * len(table.clocks) + [(0, 0)] * len(table.factors)
-        self.rates = np.pad(table._rates, below, constant_values=np.nan) if below else table._rates
+        self.rates = (
+            np.pad(table.record.rates, below, constant_values=np.nan)
+            if below
+            else table.record.rates
+        )
 
     def _clock(self, name: str) -> Clock:
-        value, limits = self.sample.extras[_key(name)], self.table._levels[name]
+        value, limits = self.sample.extras[_key(name)], self.table.record.levels[name]
         if is_dated(value) and not _is_calendar(limits):
             raise SurvformError(
                 f"{_key(name)} holds dates, but the table's {name} starts at {limits[0]:g} and is no "
@@ -105,7 +109,7 @@ class ExpectedHazard:
         return clock
 
     def _codes(self, name: str) -> IntArray:
-        factor, levels = as_factor(self.sample.extras[_key(name)]), self.table._levels[name]
+        factor, levels = as_factor(self.sample.extras[_key(name)]), self.table.record.levels[name]
         try:
             return match_levels(factor, tuple(levels), name)
         except SurvformError:
@@ -158,7 +162,7 @@ class ExpectedHazard:
         place = np.array(np.unravel_index(cell, self.rates.shape), dtype=int)
         for name, clock, band in zip(table.clocks, self.clocks, place, strict=False):
             if band == 0:
-                first = table._levels[name][0]
+                first = table.record.levels[name][0]
                 reading = first + clock.value[row] + time - clock.breaks[0]
                 return SurvformError(
                     f"Row {label} is at risk at {name} {reading:.6g}, but the rate table starts at "
@@ -166,8 +170,8 @@ class ExpectedHazard:
                     "time 0; or extend the table, or leave that follow-up out with tcut()."
                 )
         place[: len(table.clocks)] -= 1
-        where = table._describe(
-            int(np.arange(table._rates.size).reshape(table._rates.shape)[*place])
+        where = table.record.describe(
+            int(np.arange(table.record.rates.size).reshape(table.record.rates.shape)[*place])
         )
         return SurvformError(
             f"Row {label} is at risk at {where}, for which the rate table has no rate. Add it, or "
@@ -180,7 +184,7 @@ def report_overrun(table: RateTable, overrun: FloatArray) -> list[str]:
     notes = []
     for name, years in zip(table.clocks, overrun, strict=True):
         if years > 0:
-            limits = table._levels[name]
+            limits = table.record.levels[name]
             notes.append(
                 f"The rate table's last band of {name} starts at {limits[-1]:g}, and its rates are "
                 f"used for {format_number(years)} person-years after {name} {_horizon(limits):g}. Extend the "

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,18 @@ from survform.formula.sample.plausibility import doubt
 from survform.rates.covariate_patterns import find_patterns
 
 FROM_PROBABILITIES = "-log(1 - "
+
+
+class RateRecord(NamedTuple):
+    """The levels of each clock and factor, and the rates per person-year with an axis for each."""
+
+    levels: dict[str, list[Any]]
+    rates: FloatArray
+
+    def describe(self, cell: int) -> str:
+        """A cell in words, such as "age=60, year=1980, sex='male'"."""
+        places = zip(self.levels.items(), np.unravel_index(cell, self.rates.shape), strict=True)
+        return ", ".join(f"{name}={levels[k]!r}" for (name, levels), k in places) or "everyone"
 
 
 @saved
@@ -96,7 +108,7 @@ class RateTable(Displayed):
         self._rates = np.full(shape, np.nan)
         if (repeated := pd.Index(cell).duplicated()).any():
             raise SurvformError(
-                f"The rate table has more than one row for {self._describe(cell[repeated][0])}. "
+                f"The rate table has more than one row for {self.record.describe(cell[repeated][0])}. "
                 "Keep one, or keep the column that tells them apart."
             )
         self._rates.flat[cell] = values
@@ -133,10 +145,10 @@ class RateTable(Displayed):
         others = source.frame().rename(columns=str).drop(columns=q)
         return cls(others.assign(**{name: -np.log1p(-chance)}), name, clocks)
 
-    def _describe(self, cell: int) -> str:
-        """A cell in words, such as "age=60, year=1980, sex='male'"."""
-        places = zip(self._levels.items(), np.unravel_index(cell, self._rates.shape), strict=True)
-        return ", ".join(f"{name}={levels[k]!r}" for (name, levels), k in places) or "everyone"
+    @property
+    def record(self) -> RateRecord:
+        """The rates as a bare array, for authors of estimators."""
+        return RateRecord(self._levels, self._rates)
 
     def _sections(self) -> list[Section]:
         per = "person-year" if self._per == 1 else f"{self._per:,.15g} person-years"

@@ -135,8 +135,8 @@ class SurvExp(Displayed):
         self, observed: Curves, expected: Expected, formula: str, notes: list[str]
     ) -> None:
         self.observed, self.n_dropped = observed, observed.n_dropped
-        self._formula, self._notes, shape = formula, notes, observed._shape
-        table = _grid(observed._steps, shape.start, shape.end)
+        self._formula, self._notes, shape = formula, notes, observed.record.shape
+        table = _grid(observed.record.steps, shape.start, shape.end)
         # A smooth curve is 1 at its start, so that must come before the deaths at time 0.
         common: dict[str, Any] = {
             "start": np.nextafter(shape.start, -np.inf),
@@ -144,7 +144,7 @@ class SurvExp(Displayed):
             "notes": notes,
         }
         common |= {"conf_type": observed.conf_type, "alpha": observed.alpha}
-        common |= {"time_label": observed._time_label, "n_dropped": self.n_dropped}
+        common |= {"time_label": observed.record.time_label, "n_dropped": self.n_dropped}
 
         def curves(name: str, function: Expected | Relative) -> Curves:
             return Curves(
@@ -159,7 +159,7 @@ class SurvExp(Displayed):
             )
 
         self.expected = curves("Expected", expected)
-        self.relative = curves("Relative", Relative(shape, observed._errors, expected))
+        self.relative = curves("Relative", Relative(shape, observed.record.errors, expected))
 
     @property
     def conf_type(self) -> ConfType:
@@ -185,7 +185,7 @@ class SurvExp(Displayed):
             curves.summary_frame(times).iloc[:, groups.shape[1] :]
             for curves in (self.observed, self.expected, self.relative)
         )
-        steps = self.observed._steps
+        steps = self.observed.record.steps
         if times is None:
             group = steps.group[steps["listed"]] if "listed" in steps else steps.group
         else:
@@ -207,7 +207,7 @@ class SurvExp(Displayed):
             ax.axhline(1, color=GREY, linewidth=0.8, linestyle="--")
             return ax
         ax = self.observed.plot(ax, censor_marks=False)
-        shape = self.expected._shape
+        shape = self.expected.record.shape
         for group, end in enumerate(shape.end):
             time = np.linspace(shape.start, end, 200)
             survival = shape.at(np.full(len(time), group), time)["survival"]
@@ -216,7 +216,7 @@ class SurvExp(Displayed):
         return ax
 
     def _sections(self) -> list[Section]:
-        shape = self.observed._shape
+        shape = self.observed.record.shape
         last = shape.end.max()
         step = 10 ** np.floor(np.log10(max(last - shape.start, 1e-300) / 2))
         step *= next(k for k in (1, 2, 5) if (last - shape.start) / (k * step) <= 6)

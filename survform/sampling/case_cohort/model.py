@@ -64,14 +64,14 @@ class CaseCohort(LikelihoodModel):
     57
     """
 
-    _accepts = Accepts("cch", specials=("strata", "offset", "after", "tcut"), intercept="implied")
-    _results_class = CaseCohortResults
-    _title = "Case-cohort Cox model"
-    _not_a_likelihood = (
+    accepts = Accepts("cch", specials=("strata", "offset", "after", "tcut"), intercept="implied")
+    results_class = CaseCohortResults
+    title = "Case-cohort Cox model"
+    not_a_likelihood = (
         "a case-cohort fit maximizes a pseudo-likelihood, which uses the same subcohort at every "
         "event time, so its differences are not chi-square. Use Wald tests and limits."
     )
-    _caches = ("_pseudo",)
+    caches = ("pseudo_likelihood",)
 
     def __init__(
         self,
@@ -95,7 +95,7 @@ class CaseCohort(LikelihoodModel):
         elif isinstance(endog, str):
             raise SurvformError("The class takes arrays. For a formula, call cch(formula, data).")
         else:
-            read = partial(as_sample, endog, accepts=self._accepts, timefix=timefix)
+            read = partial(as_sample, endog, accepts=self.accepts, timefix=timefix)
             sample, self._study = read_study(
                 Source(named_columns(endog)),
                 partial(read, None, specials={}),
@@ -106,14 +106,14 @@ class CaseCohort(LikelihoodModel):
                 missing,
             )
         require_events(sample)
-        self._rows = sample = _with_notes(sample, self._study.notes)
+        self.rows = sample = _with_notes(sample, self._study.notes)
         for note in self._cautions():
             warn(note)
             sample = _with_notes(sample, (note,))
         if not (keep := self._estimable()).all():
             why = "they are collinear with earlier columns, or constant within strata or risk sets"
             sample = leave_out(sample, keep, why)
-            del self._pseudo
+            del self.pseudo_likelihood
         options = {"subcohort": None, "cohort_size": self._study, "method": method, "ties": ties}
         super().__init__(sample, options=options)
 
@@ -176,10 +176,10 @@ class CaseCohort(LikelihoodModel):
         refuse_weights(weights, "cch")
         _checked_options(method, ties, stratum)
         if not isinstance(formula, str):
-            prepare(formula, data, cls._accepts)  # for its message
+            prepare(formula, data, cls.accepts)  # for its message
         source = Source(data, "cch")
-        response = plan(formula, source, cls._accepts, {}, {}).design.response.label
-        read = partial(prepare, data=data, accepts=cls._accepts, timefix=timefix)
+        response = plan(formula, source, cls.accepts, {}, {}).design.response.label
+        read = partial(prepare, data=data, accepts=cls.accepts, timefix=timefix)
         sample, study = read_study(
             source,
             partial(read, f"{response} ~ 1"),
@@ -192,8 +192,8 @@ class CaseCohort(LikelihoodModel):
         return cls(sample, subcohort=None, cohort_size=study, method=method, ties=ties)
 
     @cached_property
-    def _pseudo(self) -> PseudoLikelihood:
-        return PseudoLikelihood.of(self._sample, self._study, self.method, self.ties == "efron")
+    def pseudo_likelihood(self) -> PseudoLikelihood:
+        return PseudoLikelihood.of(self.sample, self._study, self.method, self.ties == "efron")
 
     def _cautions(self) -> Iterator[str]:
         if self._study.only_cases_outside:
@@ -201,12 +201,12 @@ class CaseCohort(LikelihoodModel):
                 "By cohort_size=, everyone outside the subcohort is a case. Is that the size of the "
                 "sample? It must be that of the whole cohort, or the results are wrong."
             )
-        if alone := self._pseudo.alone:
+        if alone := self.pseudo_likelihood.alone:
             yield (
                 f"At the time of {alone} of the events nobody who was drawn is at risk. They say "
                 "little of the coefficients, and the baseline is unreliable from then on."
             )
-        if self.method == "prentice" and (share := self._pseudo.crowding) > MAX_CROWDING:
+        if self.method == "prentice" and (share := self.pseudo_likelihood.crowding) > MAX_CROWDING:
             yield (
                 f"Tied cases from outside the subcohort make up {share:.0%} of the comparison "
                 'groups, which pulls the estimates of method="prentice" towards 0. Use "lin-ying" '
@@ -214,51 +214,51 @@ class CaseCohort(LikelihoodModel):
             )
 
     @property
-    def _weighted(self) -> PseudoLikelihood:
+    def weighted_likelihood(self) -> PseudoLikelihood:
         """Prentice's groups have no weights, so his coefficients go with Barlow's baseline."""
         if self.method == "prentice":
-            return PseudoLikelihood.of(self._sample, self._study, "barlow", self.ties == "efron")
-        return self._pseudo
+            return PseudoLikelihood.of(self.sample, self._study, "barlow", self.ties == "efron")
+        return self.pseudo_likelihood
 
-    def _baseline(self, beta: FloatArray) -> Baseline:
-        pseudo = self._weighted
+    def baseline(self, beta: FloatArray) -> Baseline:
+        pseudo = self.weighted_likelihood
         state = pseudo.base.at(beta)
         return state.steps.baseline(pseudo.base.sets.times, pseudo.means, state.shift)
 
     def _estimable(self) -> BoolArray:
         """Judged with the cases in the comparison groups, so that separation stays visible."""
         method = "prentice" if self.method in SUBCOHORT_ONLY else self.method
-        return estimable(PseudoLikelihood.of(self._sample, self._study, method, False).base)
+        return estimable(PseudoLikelihood.of(self.sample, self._study, method, False).base)
 
-    def _evaluate(self, z: FloatArray) -> Evaluation:
-        return self._pseudo.evaluate(z)
+    def evaluate(self, z: FloatArray) -> Evaluation:
+        return self.pseudo_likelihood.evaluate(z)
 
-    def _score_rows(self, z: FloatArray) -> FloatArray:
-        return self._pseudo.by_row(self._pseudo.base.at(z).score_residuals())
+    def score_rows(self, z: FloatArray) -> FloatArray:
+        return self.pseudo_likelihood.by_row(self.pseudo_likelihood.base.at(z).score_residuals())
 
-    def _variance(self, counts: bool = False) -> Variance:
-        return Variance(self._pseudo.second_phase.units)
+    def variance(self, counts: bool = False) -> Variance:
+        return Variance(self.pseudo_likelihood.second_phase.units)
 
-    def _covariance(self, z: FloatArray, information: FloatArray) -> FloatArray:
+    def covariance(self, z: FloatArray, information: FloatArray) -> FloatArray:
         if self.method == "barlow":
-            return self._variance().covariance(self._score_rows(z) @ inverse(information))
-        if self.method == "prentice" and self._pseudo.draw.factor.any():
+            return self.variance().covariance(self.score_rows(z) @ inverse(information))
+        if self.method == "prentice" and self.pseudo_likelihood.draw.factor.any():
             # The two estimators share their asymptotic variance. As in R, it is taken at the other.
-            score = self._evaluate(z).score
+            score = self.evaluate(z).score
             if score @ newton_step(score, information) < 1e-6:
-                other = PseudoLikelihood.of(self._sample, self._study, "self-prentice", False)
+                other = PseudoLikelihood.of(self.sample, self._study, "self-prentice", False)
                 if (optimum := maximize(other.evaluate, z)).converged:
                     return other.covariance(optimum.params)
-        return self._pseudo.covariance(z)
+        return self.pseudo_likelihood.covariance(z)
 
-    def _resample(self, rng: np.random.Generator) -> NoReturn:
+    def resample(self, rng: np.random.Generator) -> NoReturn:
         raise SurvformError(
             "bootstrap() is not available for a case-cohort fit: drawing rows again would not "
             "repeat the two phases of its sampling. The standard errors allow for both."
         )
 
-    def _facts(self) -> dict[str, str]:
-        study, strata = self._study, self._design.strata
+    def facts(self) -> dict[str, str]:
+        study, strata = self._study, self.design.strata
         return {
             "Variance": "robust" if self.method == "barlow" else "two-phase",
             "Method": self.method.title().replace("-Ii", " II").replace("-I", " I"),

@@ -71,40 +71,43 @@ class CaseCohortResults(WithoutCoxChecks, AbsoluteRiskResults):
         (57, 1)
         """
         check_option("kind", kind, get_args(Kind))
-        model, sample = self.model, self.model._sample
-        state, pieces = model._pseudo.base.at(self._z), model._pseudo.rows
+        model, sample = self.model, self.model.sample
+        state, pieces = model.pseudo_likelihood.base.at(self.record.z), model.pseudo_likelihood.rows
         if kind == "martingale":
             values = sample.times.events - sum_by(pieces, state.expected(), len(sample))
             return sample.by_input_row(values).rename(kind)
         if kind == "schoenfeld":
             events, _, values = schoenfeld(state)
             time = pd.Index(sample.times.exit[pieces[events]], name="time")
-            return pd.DataFrame(values, time, model._names)
-        values = model._score_rows(self._z)
+            return pd.DataFrame(values, time, model.names)
+        values = model.score_rows(self.record.z)
         if kind != "score":
-            values = values @ inverse(self._information)
+            values = values @ inverse(self.record.information)
         scale = self.bse.to_numpy() if kind == "dfbetas" else 1
-        return sample.by_input_row(values / scale, model._names)
+        return sample.by_input_row(values / scale, model.names)
 
     def _influence(self) -> FloatArray:
         groups = self._baseline.grouped(self.nobs)
-        return self.model._weighted.influence(self._z, membership(groups))
+        return self.model.weighted_likelihood.influence(self.record.z, membership(groups))
 
     @cached_property
     def _dependence(self) -> Dependence:
         """The whole cohort's steps are independent; drawing the subcohort joins them."""
-        cov, p = self.model._pseudo.second_phase.covariance(self._influence()), len(self._z)
-        cov[:p, :p] = self._cov
+        cov, p = (
+            self.model.pseudo_likelihood.second_phase.covariance(self._influence()),
+            len(self.record.z),
+        )
+        cov[:p, :p] = self.record.cov
         return Dependence(self._baseline.variance, self._baseline.grouped(self.nobs), cov)
 
     def _population(self) -> Population:
         """Each person's first row, and the number of the cohort's people that it stands for."""
-        if self.model._removed:
+        if self.model.data_removed:
             return super()._population()
-        model, sample = self.model, self.model._sample
+        model, sample = self.model, self.model.sample
         weights = np.where(
             was_drawn(sample, model.method),
-            model._pseudo.draw.weight[sample.extras["stratum"]],
+            model.pseudo_likelihood.draw.weight[sample.extras["stratum"]],
             model.method in ALL_CASES,
         )
         order = np.argsort(sample.times.exit, kind="stable")
@@ -117,9 +120,11 @@ class CaseCohortResults(WithoutCoxChecks, AbsoluteRiskResults):
         """The cohort is a sample of the population, and the subcohort one of the cohort."""
         if population.rows_in_fit is None:
             return super()._sampling(population, influence)
-        sample, size = self.model._sample, influence.shape[1]
+        sample, size = self.model.sample, influence.shape[1]
         cohort = Variance(counts=np.maximum(population.weights, 1)).covariance(influence)
         own = population.by_row(influence, len(sample))
         own *= was_drawn(sample, self.model.method)[:, None]
-        cov = self.model._pseudo.second_phase.covariance(np.hstack([own, self._influence()]))
+        cov = self.model.pseudo_likelihood.second_phase.covariance(
+            np.hstack([own, self._influence()])
+        )
         return cohort + cov[:size, :size], cov[size:, :size]

@@ -57,14 +57,14 @@ class ConditionalLogit(CoxPH):
     {'x1': 3.0}
     """
 
-    _accepts = Accepts(
+    accepts = Accepts(
         "clogit",
         responses=("plain",),
         specials=("strata", "cluster", "offset"),
         intercept="implied",
     )
-    _title = "Conditional logistic regression"
-    _caches = (*CoxPH._caches, "_sets")  # type: ignore[assignment]
+    title = "Conditional logistic regression"
+    caches = (*CoxPH.caches, "sets")  # type: ignore[assignment]
 
     def __init__(
         self,
@@ -92,15 +92,15 @@ class ConditionalLogit(CoxPH):
         specials = {"strata": strata, "cluster": cluster, "offset": offset}
         columns = {"at_risk": at_risk, "time": time, POOL + "pool": pool}
         options = {"weights": weights, "missing": missing, "columns": columns, "optional": columns}
-        sample = as_sample(endog, exog, self._accepts, specials, **options)
+        sample = as_sample(endog, exog, self.accepts, specials, **options)
         if isinstance(sample.response, Outcome):  # and not a sample that a model has checked
             sample = _as_follow_up(sample)
             _check_sets(sample, ties)
             check_risk_columns(sample, end)
         super().__init__(sample, ties=ties, robust=robust, firth=firth)
-        self._options["end"] = self._end = end
-        self._results_class = FirthConditionalLogitResults if firth else ConditionalLogitResults  # type: ignore[assignment]
-        self._ratio_name = "hazard ratio" if "at_risk" in sample.extras else "odds ratio"
+        self.options["end"] = self.end_of_study = end
+        self.results_class = FirthConditionalLogitResults if firth else ConditionalLogitResults  # type: ignore[assignment]
+        self.ratio_name = "hazard ratio" if "at_risk" in sample.extras else "odds ratio"
 
     @classmethod
     def from_formula(  # type: ignore[override]
@@ -162,53 +162,53 @@ class ConditionalLogit(CoxPH):
         C(sex)[T.2]   1.94   1.15   3.26    0.01
         """
         if not isinstance(formula, str):
-            prepare(formula, data, cls._accepts)  # for its message
+            prepare(formula, data, cls.accepts)  # for its message
         columns = risk_columns(Source(data, "clogit"), at_risk, time, pool)
         options = {"weights": weights, "subset": subset, "missing": missing}
-        sample = prepare(formula, data, cls._accepts, columns=columns, optional=columns, **options)
+        sample = prepare(formula, data, cls.accepts, columns=columns, optional=columns, **options)
         return cls(sample, end=end, ties=ties, robust=robust, firth=firth)
 
     @cached_property
-    def _sets(self) -> Groups:
+    def sets(self) -> Groups:
         """The matched sets. In a bootstrap sample, one that is drawn twice counts as two."""
-        sample = self._sample
+        sample = self.sample
         assert sample.strata is not None
         if sample.draws is None:
             return sample.strata
         return Groups.of({"draw": sample.draws, "set": sample.strata.codes}, len(sample))
 
     @cached_property
-    def _centred(self) -> tuple[PartialLikelihood, FloatArray]:
-        sample = self._sample
+    def centred(self) -> tuple[PartialLikelihood, FloatArray]:
+        sample = self.sample
         if sample.draws is not None:
             sample = replace(sample)
-            vars(sample)["strata"] = self._sets
-        return partial_likelihood(sample, self.ties == "efron", _risk_sets(self._sets, sample))
+            vars(sample)["strata"] = self.sets
+        return partial_likelihood(sample, self.ties == "efron", _risk_sets(self.sets, sample))
 
     @property
     def _units(self) -> IntArray:
         """The independent unit of each row."""
-        return self._sets.codes if self._sample.cluster is None else self._sample.cluster
+        return self.sets.codes if self.sample.cluster is None else self.sample.cluster
 
-    def _arrays(self) -> tuple[FloatArray, FloatArray]:
-        return self._sample.times.events, self._sample.exog
+    def arrays(self) -> tuple[FloatArray, FloatArray]:
+        return self.sample.times.events, self.sample.exog
 
-    def _variance(self, counts: bool = False) -> Variance:
+    def variance(self, counts: bool = False) -> Variance:
         return Variance(self._units)
 
-    def _without_data(self) -> Self:
-        bare = super()._without_data()
-        bare._design = replace(self._design, strata=None)  # a set's name may be a patient's
+    def without_data(self) -> Self:
+        bare = super().without_data()
+        bare.design = replace(self.design, strata=None)  # a set's name may be a patient's
         return bare
 
-    def _resample(self, rng: np.random.Generator) -> Sample:
-        if self._sample.weights is not None and not self.robust:
+    def resample(self, rng: np.random.Generator) -> Sample:
+        if self.sample.weights is not None and not self.robust:
             raise SurvformError(
                 "bootstrap() draws whole sets, so it needs a row for each person, and not weights= "
                 "that are counts."
             )
         size = int(self._units.max()) + 1
-        return draw_units(self._sample, self._units, rng.integers(size, size=size))
+        return draw_units(self.sample, self._units, rng.integers(size, size=size))
 
 
 def _risk_sets(sets: Groups, sample: Sample) -> RiskSets:

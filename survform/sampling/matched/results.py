@@ -60,7 +60,7 @@ class ConditionalLogitResults(AbsoluteRiskResults):
 
     @cached_property
     def _set_counts(self) -> dict[str, int]:
-        sample, sets = self.model._sample, self.model._sets
+        sample, sets = self.model.sample, self.model.sets
         cases, controls = self._members
         one = one_each(sets.codes, np.arange(len(sample)))
         differs = (sample.exog != sample.exog[one[sets.codes]]).any(axis=1)
@@ -74,7 +74,7 @@ class ConditionalLogitResults(AbsoluteRiskResults):
     @property
     def _members(self) -> tuple[FloatArray, FloatArray]:
         """The numbers of cases and of controls in each set."""
-        sets, likelihood = self.model._sets, self.model._likelihood
+        sets, likelihood = self.model.sets, self.model.likelihood
         cases = sum_by(sets.codes, likelihood.observed, len(sets))
         controls = likelihood.weighted((~likelihood.sets.event).astype(float))
         return cases, sum_by(sets.codes, controls, len(sets))
@@ -109,22 +109,22 @@ class ConditionalLogitResults(AbsoluteRiskResults):
         [0.33, -0.33, 0.33, -0.33, 0.67, -0.67]
         """
         check_option("kind", kind, get_args(Kind))
-        weighted, sample = is_weighted(kind, weighted), self.model._sample
+        weighted, sample = is_weighted(kind, weighted), self.model.sample
         if kind in INFLUENCE:
-            return influence(self, kind, weighted)
+            return influence(self.record, kind, weighted)
         values = sample.by_input_row(self._surprise() / sample.row_weights)
         return with_weights(sample, values.rename(kind), weighted)
 
     def _surprise(self) -> FloatArray:
         """Each row's weighted cases, less those expected."""
-        whole, size = self.model._objective, len(self.model._sample)
+        whole, size = self.model.objective, len(self.model.sample)
         factors: Any = whole.factors if isinstance(whole, Product) else [(whole, slice(None))]
         values = np.zeros(size)
         for factor, rows in factors:
             if isinstance(factor, DiscreteTies):
-                values[rows] = factor.residuals(self._z)
+                values[rows] = factor.residuals(self.record.z)
             else:
-                expected = factor.base.weighted(factor.base.at(self._z).expected())
+                expected = factor.base.weighted(factor.base.at(self.record.z).expected())
                 values[rows] = factor.base.observed - expected
         return values
 
@@ -145,18 +145,20 @@ class ConditionalLogitResults(AbsoluteRiskResults):
         >>> fit.influence()["dfbeta_x1"].round(2).tolist()
         [0.5, 0.5, -1.0]
         """
-        model, sets, cov = self.model, self.model._sets, inverse(self._information)
-        scores = sum_by(sets.codes, model._score_rows(self._z), len(sets))
+        model, sets, cov = self.model, self.model.sets, inverse(self.record.information)
+        scores = sum_by(sets.codes, model.score_rows(self.record.z), len(sets))
         cases, controls = (k if (k % 1).any() else k.astype(int) for k in self._members)
         table = {"cases": cases, "controls": controls, "distance": row_variances(scores, cov)}
-        table |= {f"dfbeta_{n}": v for n, v in zip(model._names, (scores @ cov).T, strict=True)}
+        table |= {f"dfbeta_{n}": v for n, v in zip(model.names, (scores @ cov).T, strict=True)}
         return sets.attach(np.arange(len(sets)), table)
 
     @cached_property
     def _absolute(self) -> tuple[Baseline, Design]:
         model = self.model
-        sampled, (likelihood, means) = SampledSets.of(model._sample), model._centred
-        return sampled.baseline(likelihood.at(self._z), means, self._z, model._end), sampled.design
+        sampled, (likelihood, means) = SampledSets.of(model.sample), model.centred
+        return sampled.baseline(
+            likelihood.at(self.record.z), means, self.record.z, model.end_of_study
+        ), sampled.design
 
     @property
     def _baseline(self) -> Baseline:  # type: ignore[override]
@@ -174,7 +176,7 @@ class ConditionalLogitResults(AbsoluteRiskResults):
         if query.which in ("survival", "cumhaz") and query.times is not None:
             last = self._baseline.ends.max()
             latest = checked_times(query.times, 1)[0].max()
-            if self.model._end is None and latest > rounded_up(last):
+            if self.model.end_of_study is None and latest > rounded_up(last):
                 warn(
                     f"Predictions past the last case, at time {last:g}, are NaN: the sets do not "
                     "say how long the cohort was followed. Give that time as clogit(..., end=)."

@@ -25,8 +25,10 @@ def observed_paths(fit, data):
 
 
 def processes(fit, data, robust):
-    cov = np.linalg.inv(fit._information)
-    return Processes(fit.model._likelihood.at(fit._z), cov, [Axis(data["age"].to_numpy())], robust)
+    cov = np.linalg.inv(fit.record.information)
+    return Processes(
+        fit.model.likelihood.at(fit.record.z), cov, [Axis(data["age"].to_numpy())], robust
+    )
 
 
 def test_statistics_are_suprema_of_cumulated_residuals():

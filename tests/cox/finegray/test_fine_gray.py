@@ -278,7 +278,7 @@ def test_a_saved_fit_predicts(fit):
     ):
         assert str(again) == str(fit)
         assert again.cuminc(NEW).summary_frame().equals(fit.cuminc(NEW).summary_frame())
-    assert again.model._rows is None and "_centred" not in vars(again.model)
+    assert again.model.rows is None and "centred" not in vars(again.model)
 
 
 @pytest.mark.parametrize(

@@ -114,7 +114,9 @@ def test_gamma_equals_the_likelihood_with_the_frailties_integrated_out():
 def test_the_information_is_the_derivative_of_the_score(dist):
     data = augmented("cgd").head(70).assign(tstop=lambda d: np.ceil(d["tstop"] / 20) * 20)
     formula = "Surv(tstart, tstop, status) ~ age + height + strata(enum > 1) + offset(shift)"
-    problem = sf.coxph(f"{formula} + frailty(id, dist='{dist}')", data, weights="whole")._problem
+    problem = sf.coxph(
+        f"{formula} + frailty(id, dist='{dist}')", data, weights="whole"
+    ).penalized_likelihood
     params = np.append([0.01, -0.01], np.random.default_rng(0).normal(size=problem.clusters.size))
     curvature = problem.evaluate(params, 0.7).information
     steps = 1e-6 * np.eye(len(params))
@@ -167,7 +169,7 @@ def test_likelihood_ratios_estimate_the_variance_anew(kidney, fit):
     assert_close(sf.anova(fit)["llf"], [empty.llf, smaller.llf, fit.llf])
     assert_close(fit.aic, -2 * fit.llf + 6)
     assert sf.stepwise(fit).terms == ["sex"]
-    lower = profile_limit(fit, 1, -1, 0.05)
+    lower = profile_limit(fit.record, 1, -1, 0.05)
     held = sf.coxph(f"Surv(time, status) ~ age + offset({lower} * sex) + frailty(id)", kidney).fit()
     assert_close(2 * (fit.llf - held.llf), stats.chi2.ppf(0.95, 1))
     for theta in fit.frailty_conf_int(0.1):
@@ -227,7 +229,7 @@ def test_ten_thousand_clusters_need_no_dense_matrix(dist):
 
 
 def test_the_bootstrap_draws_clusters(fit):
-    drawn = fit.model._resample(np.random.default_rng(0))
+    drawn = fit.model.resample(np.random.default_rng(0))
     assert len(drawn.frailty) == 38 and (np.bincount(drawn.frailty.codes) == 2).all()
     assert fit.bootstrap(4, seed=0).results.notna().all(axis=None)
 
@@ -258,7 +260,7 @@ def test_arrays_give_the_fit_of_the_formula(kidney):
     written = sf.SharedFrailty.from_formula(formula, kidney).fit()
     assert_close(arrays.fit().summary_frame(), written.summary_frame())
     assert_close(arrays.fit().bootstrap(2, seed=1).results, written.bootstrap(2, seed=1).results)
-    assert arrays._with_terms(["age"]).fit().frailty_variance == 0.3
+    assert arrays.with_terms(["age"]).fit().frailty_variance == 0.3
     with pytest.raises(sf.SurvformError, match="frailty= with arrays"):
         sf.SharedFrailty(endog, exog)
     with pytest.raises(sf.SurvformError, match=r"frailty\(id\) in a formula"):

@@ -114,7 +114,7 @@ def test_the_recursion_and_the_circle_agree(formula, weights, size):
         time=lambda d: d.time // 40 + 1, entry=lambda d: d.entry // 40
     )
     model = sf.coxph(formula, data, weights=weights, ties="discrete")
-    tied, beta = model._objective.factors[-1][0], size * np.array([0.3, -0.2])
+    tied, beta = model.objective.factors[-1][0], size * np.array([0.3, -0.2])
     assert power_sums.converges(tied.base, beta).any() == (size < 300)
     for quick, slow in zip(tied.evaluate(beta), tied._by_circle(beta), strict=True):
         assert_close(quick, slow, 1e-11)
@@ -123,7 +123,7 @@ def test_the_recursion_and_the_circle_agree(formula, weights, size):
 def test_discrete_residuals_are_the_score_of_a_row_s_indicator():
     data = one_set(9, 4).assign(first=np.arange(9) == 0)
     model = sf.coxph("Surv(time, died) ~ x + first", data, ties="discrete")
-    residuals = discrete.DiscreteTies(model._likelihood).residuals(np.array([0.5, 0]))
+    residuals = discrete.DiscreteTies(model.likelihood).residuals(np.array([0.5, 0]))
     assert_close([residuals[0], residuals.sum()], [model.score([0.5, 0])[1], 0])
 
 

@@ -115,7 +115,7 @@ def test_groups_of_like_rows_give_what_single_rows_do(terms, monkeypatch):
     def numbers(grouped):
         formula = f"Surv(entry, exit, event) ~ {terms} + cluster(id)"
         fit = sf.coxph(formula, data, weights=0.5 + data.id % 7 / 6).fit()
-        assert (fit.model._timed._grouped is not None) == grouped
+        assert (fit.model.timed_likelihood._grouped is not None) == grouped
         return [*fit.params, *fit.bse, fit.llf, *fit.baseline_hazard()["se"]]
 
     pooled = numbers(True)
@@ -131,7 +131,7 @@ def test_memory_does_not_grow_with_the_pairs(monkeypatch):
     model.loglike([0.1, 0.1])
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 2 * pairs.sizes(model._centred[0].sets).sum()  # a quarter of one float a pair
+    assert peak < 2 * pairs.sizes(model.centred[0].sets).sum()  # a quarter of one float a pair
 
 
 def test_baseline_equals_r_and_outlives_the_rows():

@@ -213,7 +213,7 @@ def test_survival_given_as_death(q, per):
     frame = pd.DataFrame({"age": [40, 60, 80], "q": q})
     message = said(sf.RateTable.from_probabilities, frame, clocks=["age"], per=per)
     exec(re.search(r"frame\['q'\] = .*?\]", message)[0], {"frame": frame})
-    assert sf.RateTable.from_probabilities(frame, clocks=["age"], per=per)._rates.max() < 0.05
+    assert sf.RateTable.from_probabilities(frame, clocks=["age"], per=per).record.rates.max() < 0.05
 
 
 def test_the_oldest_ages_are_ordinary():

@@ -214,7 +214,7 @@ def test_separation_is_named_and_marked(term):
     data = VETERAN.drop_duplicates("time")
     with pytest.warns(sf.SurvformWarning, match="coefficient of I.* is infinite"):
         fit = cox(f"{term} + karno" if "status" in term else term, data)
-    assert fit._infinite.tolist()[:2] in ([True], [True, False])
+    assert fit.record.infinite.tolist()[:2] in ([True], [True, False])
     assert "(!)" in str(fit.summary())
     assert np.isinf(fit.conf_int(method="profile").iloc[0]).sum() == 1
     fit.plot().figure.canvas.draw()
@@ -267,7 +267,7 @@ def test_separation_by_the_very_first_deaths_is_found(terms, n, first):
     )
     with pytest.warns(sf.SurvformWarning, match="is infinite"):
         fit = cox(terms, data.assign(g=np.where(data.z, 0, 1 + order % 2)))
-    assert fit._infinite.tolist() == ["karno" not in name for name in fit.params.index]
+    assert fit.record.infinite.tolist() == ["karno" not in name for name in fit.params.index]
 
 
 def test_bs_says_where_it_is_defined():

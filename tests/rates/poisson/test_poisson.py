@@ -337,7 +337,7 @@ def test_dask_gives_the_same_fit(formula):
     )
     assert_same(ours, theirs)
     assert_close(theirs.llf, ours.llf, rtol=1e-12)
-    assert (theirs.model._cells is None) == ("age" in formula)
+    assert (theirs.model.cells is None) == ("age" in formula)
     if formula == FACTORS:
         assert repr(theirs.goodness_of_fit()) == repr(ours.goodness_of_fit())
     with pytest.raises(sf.SurvformError, match=r"residuals\(\).*Dask"):
