@@ -1,6 +1,7 @@
 """Survival analysis for epidemiologists, from a formula to a table."""
 
 from survform import datasets
+from survform import extensions as extensions
 from survform import legacy as legacy
 from survform.core.errors import SurvformError, SurvformWarning
 from survform.cox.finegray.model import FineGray, finegray

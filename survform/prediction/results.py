@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError, called_function, check_option, check_size, listed
 from survform.core.linalg import inverse
+from survform.core.saving import saved
 from survform.curves.confidence_intervals import CONF_TYPES, ConfType
 from survform.curves.reading import time_label
 from survform.curves.results import Curves
@@ -43,6 +44,7 @@ class Query(NamedTuple):
     errors: bool
 
 
+@saved
 class PredictingResults(Results):
     """A fit that predicts survival. All of it follows from `_hazard`.
 
