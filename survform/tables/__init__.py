@@ -1,0 +1,1 @@
+"""Lays tidy tables out as a journal does, and writes them in each format."""
