@@ -13,6 +13,7 @@ SOURCE = Path(sf.__file__).parent
 ORDER = [
     "core",
     "plots",
+    "tables",
     "formula",
     "inference",
     "curves",

@@ -25,6 +25,24 @@ def format_number(value: float) -> str:
     return f"{value:.0f}" if 1e4 <= abs(value) + 0.5 < 1e12 else f"{value:.4g}"
 
 
+def format_ratio(ratio: float, lower: float, upper: float, between: str = "-") -> str:
+    """A ratio with its confidence interval, as in "1.27 (1.09-1.48)"; nothing for NaN."""
+
+    def number(value: float) -> str:
+        if value == np.inf:
+            return "\N{INFINITY}"
+        return f"{value:.2f}" if 0.1 <= value < 100 else f"{value:.{2 if value < 1 else 3}g}"
+
+    if np.isnan(lower) and np.isnan(upper):
+        return "" if np.isnan(ratio) else number(ratio)
+    texts = [number(value) for value in (ratio, lower, upper)]
+    if 0.1 <= ratio < 100 and 0 < (width := upper - lower) < 0.03:
+        digits = min(int(np.ceil(np.log10(3 / width))), 9)  # enough to tell the limits apart
+        texts = [f"{value:.{digits}f}" for value in (ratio, lower, upper)]
+    between = " to " if between == "-" and "e" in texts[1] + texts[2] else between
+    return f"{texts[0]} ({texts[1]}{between}{texts[2]})"
+
+
 class Displayed(Enveloped):
     """A result that prints, as text and as HTML, the sentences and tables of `_sections`."""
 

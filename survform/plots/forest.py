@@ -1,15 +1,16 @@
-"""The forest plot of a model's ratios."""
+"""The forest plot: ratios on a log axis, beside aligned columns of text."""
 
-import re
 import textwrap
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from survform.core.arrays import FloatArray
-from survform.core.display import format_pvalue
+from survform.core.display import format_pvalue, format_ratio
 from survform.core.errors import SurvformError, import_extra
+from survform.core.labels import LabelMap, labelled, level_label
 from survform.plots.base import COLORS, GREY, axes, drawn, literal
 from survform.plots.fitted import add_note
 from survform.plots.room import make_room
@@ -18,10 +19,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 FONT_SIZE = 9
-CHARACTER = 0.62 * FONT_SIZE  # the width of a digit, in points
+SMALLEST = 4  # the size to which text shrinks in a narrow panel
+GAP = 1.2  # between columns, in units of the font's size
 LABEL_WIDTH = 36  # characters
-CODING = re.compile(r"\b(?:C|factor)\(([\w.]+)(?:, *ref *=[^()]*)?\)")  # C(sex, ref=2) reads as sex
-BREAKS = re.compile(r"\b(t?cut\([^,()]+), *(?:\[[^][]*\]|seq\([^()]*\))\)")  # the levels show them
 WIDEST = 1e3  # a ratio or limit beyond this, or its inverse, may run off the axis
 
 
@@ -32,12 +32,16 @@ def forest(
     ax: "Axes | None" = None,
     alpha: float | None = None,
     note: str = "",
+    columns: Mapping[str, str] | None = None,
+    labels: LabelMap = None,
 ) -> "Axes":
     """Draw ratios with their limits on a log axis, and print them beside it.
 
     `table` has the columns `term, level, ratio, lower, upper, pvalue, reference`. `level` is ""
     for a numeric term. A limit that is off the axis, such as 0 or infinity, ends in an arrow.
-    `alpha` puts the level of the limits in their heading.
+    `alpha` puts the level of the limits in their heading. A column `section` makes blocks, each
+    with its heading and colour. `columns` gives the headings of the table's own columns of text,
+    which replace the ratio and P; those before "estimate" stand to the left of the axis.
     """
     if table.empty:
         if not note:
@@ -46,56 +50,88 @@ def forest(
         if not ax.has_data():
             ax.set_axis_off()
         return add_note(ax, note)
-    fits = [(table, xlabel, alpha, note)]
+    if columns is None:
+        heading = "Ratio (CI)" if alpha is None else f"Ratio ({100 * (1 - alpha):g}% CI)"
+        columns = {"estimate": heading, "p": "P"}
+        table = table.assign(
+            estimate=[_estimate_text(row) for row in table.itertuples()],
+            p=["" if np.isnan(p) else format_pvalue(p) for p in table["pvalue"].astype(float)],
+        )
+    pairs = zip(table["term"], table["level"], strict=True)
+    table = table.assign(
+        level=[level_label(term, level, labels) for term, level in pairs],
+        term=[labelled(term, labels) for term in table["term"]],
+        section=table.get("section", ""),
+    )
+    fits = [(table, xlabel, columns, note)]
     if ax is not None and "forest" in drawn(ax).tables:  # drawn again, with these rows beneath
         fits[:0] = drawn(ax).tables["forest"]
         ax.clear()
-    tables, xlabels, alphas, notes = zip(*fits, strict=True)
-    table = pd.concat([t.assign(color=COLORS[k % len(COLORS)]) for k, t in enumerate(tables)])
+    tables, xlabels, headings, notes = zip(*fits, strict=True)
+    table = pd.concat([t.assign(block=f"{k} " + t["section"]) for k, t in enumerate(tables)])
+    table = table.assign(block=pd.factorize(table["block"])[0])
     xlabel, note = " or ".join(dict.fromkeys(xlabels)), " ".join(filter(None, dict.fromkeys(notes)))
-    alpha = alpha if len(set(alphas)) == 1 else None
-    labels, places, at = _layout(table)
-    texts = [_estimate_text(row) for row in table.itertuples()]
-    heading = "Ratio (CI)" if alpha is None else f"Ratio ({100 * (1 - alpha):g}% CI)"
-    label_room = max(len(line) for label in labels for line in label.split("\n")) * CHARACTER
-    text_room = (max(map(len, [*texts, heading])) + 1) * CHARACTER
-    bottom = places[-1] + 0.7 + 0.3 * labels[-1].count("\n")
-    ax = axes(
-        ax, (4.2 + (label_room + text_room) / 72, 1.0 + 0.26 * (bottom + 1) + 0.5 * bool(note))
-    )
+    columns = {name: text for some in headings for name, text in some.items()}
+    if len({some["estimate"] for some in headings}) > 1:
+        columns["estimate"] = "Ratio (CI)"
+    texts = {name: [columns[name], *table[name].fillna("")] for name in columns}
+
+    names, bold, places, at = _layout(table)
+    bottom = places[-1] + 0.7 + 0.3 * names[-1].count("\n")
+    widths = {name: _width(column) + GAP for name, column in texts.items()}
+    room = _width(names) + sum(widths.values())
+    height = 1.0 + 0.24 * (bottom + 1) + 0.5 * bool(note)
+    ax = axes(ax, (max(2.4 + room * FONT_SIZE / 72, 6.4), height))
+    across, down = _panel(ax)
+    size = np.clip(min(0.7 * across / room, 0.8 * (down - 50) / (bottom + 1)), SMALLEST, FONT_SIZE)
 
     low, high = _range(table)
-    ax.set(xscale="log", xlim=(low, high), ylim=(bottom, -0.3), xlabel=literal(xlabel))
+    ax.set(xscale="log", xlim=(low, high), ylim=(bottom, -0.3))
+    ax.set_xlabel(literal(xlabel), fontsize=size + 1)
     ax.axvline(1, color=GREY, linewidth=0.8, linestyle="--")
-    for color, rows in table.groupby("color").indices.items():
-        _draw_estimates(ax, table.iloc[rows], at[rows], color, low, high)
+    for block, rows in table.groupby("block").indices.items():
+        _draw_estimates(ax, table.iloc[rows], at[rows], COLORS[block % len(COLORS)], low, high)
     drawn(ax).tables["forest"] = fits
-    _ratio_ticks(ax, low, high)
-    ax.set_yticks(places, labels, fontsize=FONT_SIZE)
-    _align_left(ax)
+    _ratio_ticks(ax, low, high, roomy=across - size * room > 16 * size)
+    ax.tick_params(axis="x", labelsize=size)
     ax.spines[["left", "top", "right"]].set_visible(False)
 
-    pvalues = ["" if np.isnan(p) else format_pvalue(p) for p in table["pvalue"].astype(float)]
-    _write_column(ax, heading, texts, at, 10, "left")
-    _write_column(ax, "P", pvalues, at, 10 + text_room + 7 * CHARACTER, "right")
+    left = list(columns)[: list(columns).index("estimate")]
+    edge = -sum(widths[name] for name in left) - GAP
+    _write_names(ax, names, bold, places, size, -edge * size)
+    for name in columns:
+        edge = 0 if name == "estimate" else edge
+        start, edge = edge + GAP, edge + widths[name]
+        offset, align = (start, "left") if name == "estimate" else (edge, "right")
+        _write_column(ax, texts[name], at, int(name not in left), size * offset, align, size)
     add_note(ax, note, 48)
     make_room(ax)
     return ax
 
 
-def _layout(table: pd.DataFrame) -> tuple[list[str], FloatArray, FloatArray]:
-    """Every label and its height, and the heights of the table's rows; a factor gets a heading."""
-    labels, is_row, previous = [], [], None
-    for term, level, color in table[["term", "level", "color"]].map(str).to_numpy():
-        if level and (term, color) != previous:
-            labels.append(_wrapped(BREAKS.sub(r"\1)", CODING.sub(r"\1", term))))
-            is_row.append(False)
-        labels.append(_wrapped(level, indent="    ") if level else _wrapped(term))
-        is_row.append(True)
-        previous = (term, color) if level else None
+def _layout(table: pd.DataFrame) -> tuple[list[str], list[int], FloatArray, FloatArray]:
+    """Every label, which are sections, their heights, and those of the table's rows.
+
+    A factor gets a heading, unless it is all that its section holds.
+    """
+    labels: list[str] = []
+    bold, rows = [], []
+    for _, block in table.groupby("block"):
+        section = block["section"].iloc[0]
+        alone = section and table["term"].nunique() == 1
+        if section:
+            bold.append(len(labels))
+            labels.append(_wrapped(section))
+        previous = None
+        for term, level in zip(block["term"], block["level"], strict=True):
+            if level and term != previous and not alone:
+                labels.append(_wrapped(term))
+            rows.append(len(labels))
+            labels.append(_wrapped(level, indent="    ") if level else _wrapped(term))
+            previous = term if level else None
     heights = np.array([1 + 0.6 * label.count("\n") for label in labels])
     places = np.cumsum(heights) - heights / 2
-    return labels, places, places[is_row]
+    return labels, bold, places, places[rows]
 
 
 def _wrapped(label: str, indent: str = "") -> str:
@@ -103,23 +139,29 @@ def _wrapped(label: str, indent: str = "") -> str:
     return literal(lines)
 
 
-def _number(value: float) -> str:
-    if value == np.inf:
-        return "\N{INFINITY}"
-    return f"{value:.2f}" if 0.1 <= value < 100 else f"{value:.{2 if value < 1 else 3}g}"
+def _width(texts: list[str]) -> float:
+    """The width of the longest line, in units of the font's size; the first text may be bold."""
+
+    def of(text: str) -> float:
+        return max(sum(0.36 if c in " .,()-iljtfr" else 0.65 for c in s) for s in text.split("\n"))
+
+    return max(1.12 * of(texts[0]), *map(of, texts))
+
+
+def _panel(ax: "Axes") -> FloatArray:
+    """The width and height, in points, of the axes' share of the figure."""
+    size = ax.figure.bbox.size * 72 / ax.figure.dpi
+    if (cell := ax.get_subplotspec()) is None:
+        return size
+    grid: Any = cell.get_gridspec()
+    ratios = (grid.get_width_ratios(), cell.colspan), (grid.get_height_ratios(), cell.rowspan)
+    return size * [sum(parts[k] for k in span) / sum(parts) for parts, span in ratios]
 
 
 def _estimate_text(row: Any) -> str:
     if row.reference:
         return "1 (reference)"
-    if np.isnan(row.ratio):
-        return "not estimable"
-    if np.isnan(row.lower) and np.isnan(row.upper):
-        return _number(row.ratio)
-    if 0.1 <= row.ratio < 100 and 0 < (width := row.upper - row.lower) < 0.03:
-        digits = min(int(np.ceil(np.log10(3 / width))), 9)  # enough to tell the limits apart
-        return f"{row.ratio:.{digits}f} ({row.lower:.{digits}f}, {row.upper:.{digits}f})"
-    return f"{_number(row.ratio)} ({_number(row.lower)}, {_number(row.upper)})"
+    return format_ratio(row.ratio, row.lower, row.upper, ", ") or "not estimable"
 
 
 def _range(table: pd.DataFrame) -> tuple[float, float]:
@@ -152,31 +194,39 @@ def _draw_estimates(
         line.set_in_layout(False)
 
 
-def _ratio_ticks(ax: "Axes", low: float, high: float) -> None:
+def _ratio_ticks(ax: "Axes", low: float, high: float, roomy: bool = True) -> None:
     ticker = import_extra("matplotlib.ticker", "plot")
     if high / low < 6:
-        ticks = ticker.MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high)
+        ticks = ticker.MaxNLocator(5 if roomy else 3, steps=[1, 2, 2.5, 5, 10]).tick_values(
+            low, high
+        )
     else:
-        subs = (1, 2, 5) if high / low < 300 else (1,)
+        subs = (1, 2, 5) if high / low < (300 if roomy else 30) else (1,)
         ticks = ticker.LogLocator(subs=subs, numticks=7).tick_values(low, high)
     ticks = ticks[(ticks >= low) & (ticks <= high)]
     ax.set_xticks(ticks, [f"{tick:.8g}" for tick in ticks])
     ax.xaxis.set_minor_locator(ticker.NullLocator())
 
 
-def _align_left(ax: "Axes") -> None:
+def _write_names(
+    ax: "Axes", names: list[str], bold: list[int], places: FloatArray, size: float, pad: float
+) -> None:
     """Start all labels at one edge, so that a factor's levels show their indent."""
+    ax.set_yticks(places, names, fontsize=size)
     labels = ax.get_yticklabels()
+    for k, label in enumerate(labels):
+        weight = "bold" if k in bold else "normal"
+        label.set(horizontalalignment="left", verticalalignment="center", fontweight=weight)
     widest = max(label.get_window_extent().width for label in labels) * 72 / ax.figure.dpi
-    for label in labels:
-        label.set(horizontalalignment="left", verticalalignment="center")
-    ax.tick_params(axis="y", length=0, pad=widest + 10)
+    ax.tick_params(axis="y", length=0, pad=widest + pad)
 
 
 def _write_column(
-    ax: "Axes", heading: str, texts: list[str], at: FloatArray, offset: float, align: str
+    ax: "Axes", texts: list[str], at: FloatArray, side: int, offset: float, align: str, size: float
 ) -> None:
-    style: dict[str, Any] = {"textcoords": "offset points", "ha": align, "fontsize": FONT_SIZE}
-    ax.annotate(heading, (1, 1), (offset, 0), "axes fraction", fontweight="bold", **style)
-    for text, height in zip(texts, at, strict=True):
-        ax.annotate(text, (1, height), (offset, 0), ("axes fraction", "data"), va="center", **style)
+    """A heading and its cells, so many points from the left (0) or right (1) side of the axes."""
+    style: dict[str, Any] = {"textcoords": "offset points", "ha": align, "fontsize": size}
+    heading, *cells = map(literal, texts)
+    ax.annotate(heading, (side, 1), (offset, 0), "axes fraction", fontweight="bold", **style)
+    for text, y in zip(cells, at, strict=True):
+        ax.annotate(text, (side, y), (offset, 0), ("axes fraction", "data"), va="center", **style)

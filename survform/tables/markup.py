@@ -13,7 +13,7 @@ from survform.tables.layout import Layout
 NUMBER = re.compile(r"-(inf|\d+\.?\d*(e[-+]\d+)?)")
 # Digits and signs alone, as in "-0.12 (1.03)", can call no function and name no cell.
 FIGURES = re.compile(r"-[\d.,]+ \([-\d., to]+\)")
-GREEK = dict(zip("αβγδεκλμµχ", "alpha beta gamma delta epsilon kappa lambda mu mu chi".split(), strict=True))  # noqa: RUF001, SIM905 # fmt: skip
+GREEK = dict(zip("αβγδεκλμµχ", "alpha beta gamma delta epsilon kappa lambda mu mu chi".split(), strict=True))  # noqa: SIM905 # fmt: skip
 LATEX = (
     {c: f"\\{c}" for c in "&%$#_{}"}
     | {c: f"${c}$" for c in "<>|"}
@@ -68,7 +68,7 @@ def as_text(layout: Layout) -> str:
         first, *rest = cells
         return "  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip()
 
-    upper = [t.rjust(sum(widths[k : k + n]) + 2 * (n - 1)) for t, k, n in layout.spans]
+    upper = [t.center(sum(widths[k : k + n]) + 2 * (n - 1)) for t, k, n in layout.spans]
     heads = list(zip_longest(*(h.split("\n")[::-1] for h in layout.header), fillvalue=""))[::-1]
     body = [line(["  " * row.indent + row.cells[0], *row.cells[1:]]) for row in layout.rows]
     rule = "-" * (sum(widths) + 2 * (len(widths) - 1))
