@@ -15,6 +15,8 @@ from survform.curves.estimators.survfit import cuminc, survfit
 from survform.curves.logrank.results import SurvDiff
 from survform.curves.logrank.survdiff import survdiff
 from survform.curves.results import Curves
+from survform.effects.dose_response import DoseResponse
+from survform.effects.interaction import Interaction
 from survform.formula.reshape import survsplit, tmerge
 from survform.inference.selection import anova, stepwise
 from survform.lifetables.actuarial.life_table import LifeTable, lifetable
@@ -58,10 +60,12 @@ __all__ = [
     "DiscreteHazard",
     "DiscreteHazardResults",
     "Distribution",
+    "DoseResponse",
     "FTest",
     "FineGray",
     "FineGrayResults",
     "GSKResults",
+    "Interaction",
     "LifeTable",
     "PersonYears",
     "PoissonRates",

@@ -17,6 +17,7 @@ ORDER = [
     "formula",
     "inference",
     "curves",
+    "effects",
     "prediction",
     "cox",
     "parametric",

@@ -5,7 +5,7 @@ from collections.abc import Collection
 # Their spellings: a function as f(), an option as name=, and a value as name=value.
 # Ours: the option or value that must be on offer for the advice to hold, and the advice.
 _TABLE = [
-    ("rcs() Ns() nsk() nsx()", None, "ns(x, df=3) for a restricted cubic spline with 4 knots"),
+    ("Ns() nsk() nsx()", None, "ns(x, df=3) for a restricted cubic spline with 4 knots"),
     ("pspline() s() lo() bSpline()", None, "ns(x, df=4) for a smooth curve; it has no penalty"),
     ("lsp()", None, "bs(x, knots=[50], degree=1) for a linear spline"),
     ("pol()", None, "poly(x, 2, raw=TRUE)"),

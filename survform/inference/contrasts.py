@@ -1,24 +1,36 @@
 """Ratios: between two covariate settings, and laid out for a forest plot."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from survform.core.arrays import FloatArray
-from survform.core.display import normal_quantile
 from survform.core.errors import SurvformError, listed, suggestion
-from survform.core.linalg import row_variances
 from survform.formula.evaluation.design import MAIN, Design
 from survform.formula.input.source import Source
 from survform.formula.prepare import apply_design
 from survform.formula.syntax.expression import Expression, describe
-from survform.inference.estimates import two_sided
+from survform.inference.pooling import Wald
 from survform.inference.prediction import checked_times
 from survform.inference.record import Fit
 
-BASES = {"ns", "bs", "cr", "cc", "te", "poly"}
+BASES = {"ns", "rcs", "bs", "cr", "cc", "te", "poly"}
+
+
+class Difference(NamedTuple):
+    """Log ratios as `offset + rows @ params`, with their labels."""
+
+    offset: FloatArray
+    rows: FloatArray
+    labels: pd.Index
+
+    def ratios(self, wald: Wald, alpha: float) -> pd.DataFrame:
+        """The table `ratio, lower, upper, pvalue`."""
+        estimate = self.offset + self.rows @ wald.estimate
+        limits = estimate[:, None] + wald.margin(self.rows, alpha)[:, None] * [-1, 1]
+        return ratio_table(estimate, limits, wald.pvalues(self.rows, self.offset), self.labels)
 
 
 def ratio_table(
@@ -66,9 +78,8 @@ def at_times(a: Any, b: Any, time: Any) -> tuple[pd.DataFrame, pd.DataFrame, Flo
     return first, second, np.resize(times, len(first))
 
 
-def contrast(fit: Fit, a: Any, b: Any, time: Any, alpha: float) -> pd.DataFrame:
+def difference(design: Design, params: list[str], a: Any, b: Any, time: Any) -> Difference:
     """Only the terms that differ are evaluated, so the other covariates need no values."""
-    design = fit.design
     first, second = _settings(a, b)
     if time is not None:
         first, second, time = at_times(first, second, time)
@@ -102,13 +113,9 @@ def contrast(fit: Fit, a: Any, b: Any, time: Any, alpha: float) -> pd.DataFrame:
         )
         return sample.with_gaps(np.column_stack([offset, sample.exog]))
 
-    difference = row(first) - row(second)
-    at = [fit.names.index(name) for name in coding.names]
-    estimate = difference[:, 0] + difference[:, 1:] @ fit.params[at]
-    se = np.sqrt(row_variances(difference[:, 1:], fit.cov[np.ix_(at, at)])) + 0 * estimate
-    limits = estimate[:, None] + normal_quantile(alpha) * se[:, None] * [-1, 1]
-    with np.errstate(invalid="ignore", divide="ignore"):
-        return ratio_table(estimate, limits, two_sided(estimate / se), first.index)
+    change, rows = row(first) - row(second), np.zeros((len(first), len(params)))
+    rows[:, [params.index(name) for name in coding.names]] = change[:, 1:]
+    return Difference(change[:, 0], rows, first.index)
 
 
 def forest_table(fit: Fit, ratios: pd.DataFrame) -> tuple[pd.DataFrame, str]:
@@ -150,6 +157,6 @@ def forest_table(fit: Fit, ratios: pd.DataFrame) -> tuple[pd.DataFrame, str]:
         raise SurvformError("The model has no terms, so there are no ratios to plot.")
     note = (
         f"Not shown: {listed(bases, quote=False)}, whose basis coefficients are not ratios. "
-        "contrast() compares chosen values."
+        "dose_response() draws their curve."
     )
     return pd.DataFrame(rows), note if bases else ""

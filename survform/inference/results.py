@@ -18,6 +18,7 @@ from survform.core.progress import progress
 from survform.formula.sample.partitioned import PartitionedSample
 from survform.inference import bootstrap, contrasts, hypotheses, prediction, summary
 from survform.inference.estimates import Estimates
+from survform.inference.pooling import Wald
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -201,7 +202,16 @@ class Results(saving.Enveloped, Estimates):
         0   2...
         """
         self._require_ratios("contrast()")
-        return contrasts.contrast(self.record, a, b, time, alpha)
+        return self._difference(a, b, time).ratios(self._wald, alpha)
+
+    def _difference(self, a: Any, b: Any, time: Any) -> contrasts.Difference:
+        """The log ratios between two settings, as functions of the parameters."""
+        return contrasts.difference(self.model.design, self.model.names, a, b, time)
+
+    @property
+    def _wald(self) -> Wald:
+        """What gives confidence intervals and tests for combinations of the parameters."""
+        return Wald(self.record.params, self.record.cov)
 
     @cached_property
     def _global_tests(self) -> dict[str, hypotheses.Test]:

@@ -98,10 +98,14 @@ class Population:
         return rows
 
     def copies(self, settings: pd.DataFrame) -> Iterator[pd.DataFrame]:
-        """The rows as they would be under each setting."""
+        """The rows as they would be under each setting, whose values may be functions of them."""
+        same = np.zeros(len(self.rows), dtype=np.intp)
         for position in range(len(settings)):
-            same = np.full(len(self.rows), position)
-            yield self.rows.assign(**{name: settings[name].array.take(same) for name in settings})
+            setting = settings.iloc[[position]].infer_objects()
+            values = {name: column.array for name, column in setting.items()}
+            yield self.rows.assign(
+                **{name: v[0] if callable(v[0]) else v.take(same) for name, v in values.items()}
+            )
 
     def shares(self, complete: BoolArray) -> FloatArray:
         """Weights that add up to 1, and are 0 outside the rows that can be predicted for."""

@@ -16,6 +16,7 @@ from survform.core.partitions import Partitions
 from survform.formula.dask.row_wise import refuse_other_rows
 from survform.formula.evaluation.evaluate import Evaluator
 from survform.formula.evaluation.functions import FUNCTIONS, Polynomial, check_width, whole_df
+from survform.formula.evaluation.restricted_spline import HEAP, SMALL, knot_shares
 from survform.formula.input.columns import Frame, numbers
 from survform.formula.sample.partitioned import Recipe
 from survform.formula.sample.sample import Sample
@@ -139,6 +140,17 @@ def _ns(
     _learn_from(transform, ends, df=df, knots=knots, boundary_knots=ends)
 
 
+def _rcs(transform: Any, x: PooledColumn, knots: Any = 5) -> None:
+    if np.ndim(knots):
+        return _learn_from(transform, [], knots=knots)
+    found, ends = x.quantiles(knot_shares(knots)), x.extent
+    n, *tied = x.sum(lambda values: (len(values), *(values == ends[:, None]).sum(axis=1)))
+    distinct = x.sum(lambda values: len(np.unique(values[:10_000])), max)
+    if n >= SMALL and max(tied) / n < HEAP and distinct > knots + 2 and np.diff(found).all():
+        return _learn_from(transform, [], knots=found)
+    return _learn_from(transform, x.sum(np.copy, np.concatenate), knots=knots)  # the rules for ties
+
+
 def _bs(transform: Any, x: PooledColumn, **options: Any) -> None:
     if options.get("knots") is None and options.get("df") is not None:
         inner = (
@@ -152,7 +164,7 @@ def _bs(transform: Any, x: PooledColumn, **options: Any) -> None:
 
 LEARNERS: dict[str, Callable[..., None]] = {
     learner.__name__.lstrip("_"): learner
-    for learner in (_cut, _center, _standardize, _scale, _poly, _ns, _bs)
+    for learner in (_cut, _center, _standardize, _scale, _poly, _ns, _rcs, _bs)
 }
 
 

@@ -14,6 +14,7 @@ import patsy.builtins
 from survform.core.arrays import FloatArray, as_floats
 from survform.core.errors import SurvformError, listed, strict_keywords, suggestion
 from survform.formula.evaluation.operators import is_temporal, is_text, logical, numeric
+from survform.formula.evaluation.restricted_spline import checked_knots, restricted_basis
 from survform.formula.input.columns import as_factor, clean, is_factor, numbers, on_one_clock
 
 MAX_DF = 200
@@ -186,6 +187,17 @@ class NaturalSpline(StatefulTransform):
         x = np.asarray(x, dtype=float)
         inside = np.clip(x, *ends)
         return spline(inside) + (x - inside)[:, None] * spline(inside, nu=1)
+
+
+@strict_keywords
+class RestrictedSpline(StatefulTransform):
+    """rms's rcs(): the curves of ns(), with so many `knots` at Harrell's quantiles, or at these."""
+
+    def learn(self, x: FloatArray, knots: Any = 5) -> None:
+        self.knots = checked_knots(x, knots)
+
+    def transform(self, x: Any, *args: Any, **options: Any) -> FloatArray:
+        return restricted_basis(np.asarray(x, dtype=float), self.knots)
 
 
 @strict_keywords
@@ -364,6 +376,7 @@ FUNCTIONS: dict[str, Any] = {
     **{f.__name__: f for f in (C, factor, relevel, ifelse, as_numeric, seq, log, pmin, pmax)},
     "cut": Cut,
     "ns": NaturalSpline,
+    "rcs": RestrictedSpline,
     "poly": Polynomial,
     "scale": Scale,
     "c": combine,

@@ -13,7 +13,20 @@ from survform.formula.syntax.spelling import Speller, point_at, quote
 from survform.formula.syntax.vocabulary import CLOCKS, CONTINUOUS, SWITCHES
 
 # Past their first argument these take settings, so a bare name there is never a column.
-CONFIGURED = {"C", "factor", "relevel", "cut", "tcut", "bs", "cr", "cc", "ns", "poly", "frailty"}
+CONFIGURED = {
+    "C",
+    "factor",
+    "relevel",
+    "cut",
+    "tcut",
+    "bs",
+    "cr",
+    "cc",
+    "ns",
+    "rcs",
+    "poly",
+    "frailty",
+}
 SETTINGS = {"censored", "unit", "type", "na_rm"}
 # A column that one of these looks at may be missing without costing its row.
 MISSING_AWARE = {"is_na", "isna", "isnull", "notna", "notnull", "isnan", "isnat", "fillna"}

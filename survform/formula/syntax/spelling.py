@@ -40,7 +40,7 @@ OPERATORS = {
     "%%": "%",
     "%/%": "//",
 }
-OURS = (*RESPONSES, *SPECIALS, "C", "cut", "ns", "bs", "poly")  # often written as sf.Surv
+OURS = (*RESPONSES, *SPECIALS, "C", "cut", "ns", "rcs", "bs", "poly")  # often as sf.Surv
 WORDS = {"TRUE": "True", "FALSE": "False", "NULL": "None"}
 DOTTED = {
     "as.factor": "factor",

@@ -21,7 +21,7 @@ from survform.lifetables.tally import RESPONSES
 ACCEPTS = Accepts("gsk", RESPONSES, ("offset",), intercept="formula")
 GROUPING = replace(ACCEPTS, intercept=None, dask="rows")
 TIME = "t"
-SMOOTHS = ("ns", "bs", "cr", "cc", "poly")
+SMOOTHS = ("ns", "rcs", "bs", "cr", "cc", "poly")
 
 
 def uses_time(design: Design) -> bool:

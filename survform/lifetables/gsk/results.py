@@ -12,7 +12,8 @@ from survform.core.errors import SurvformError, check_option
 from survform.core.newton import Optimum
 from survform.core.saving import saved
 from survform.curves.groups import group_labels, legend_labels
-from survform.inference.contrasts import at_times
+from survform.effects.results import EffectResults
+from survform.inference.contrasts import Difference, at_times
 from survform.inference.prediction import Prediction
 from survform.inference.results import Limits, Results
 from survform.lifetables.gsk import prediction
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 
 
 @saved
-class GSKResults(Results):
+class GSKResults(EffectResults):
     """A fitted GSK model. The likelihood-ratio, score and Wald tests all give the same number.
 
     Examples
@@ -133,23 +134,13 @@ class GSKResults(Results):
             }
         )
 
-    def contrast(self, a: Any, b: Any, *, time: Any = None, alpha: float = 0.05) -> pd.DataFrame:
-        """The ratio for covariates `a` against `b`, at `time` if the effect changes with `t`.
-
-        Examples
-        --------
-        >>> import survform as sf
-        >>> melanoma = sf.datasets.load("melanoma")
-        >>> formula = "Surv(days / 365.25, dc != 2) ~ C(sex) * t"
-        >>> fit = sf.gsk(formula, melanoma, breaks=range(6), at=[2, 5]).fit()
-        >>> list(fit.contrast({"sex": 2}, {"sex": 1}, time=5))
-        ['ratio', 'lower', 'upper', 'pvalue']
-        """
+    def _difference(self, a: Any, b: Any, time: Any) -> Difference:
+        """Here `time` is the `t` of the formula."""
         if time is not None:
             a, b, times = at_times(a, b, time)
             prediction.check_modelled(self.record, times)
             a, b = (prediction.with_time(setting, times) for setting in (a, b))
-        return super().contrast(a, b, alpha=alpha)
+        return super()._difference(a, b, None)
 
     def survfit(self, *args: Any, **options: Any) -> NoReturn:
         """Refused: the model is for survival at a few times, and has no curve."""

@@ -1,0 +1,1 @@
+"""Dose-response curves, interaction, attributable fractions and pooling, for any fit."""

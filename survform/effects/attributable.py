@@ -1,0 +1,50 @@
+"""The share of the risk that an intervention would remove."""
+
+from collections.abc import Callable, Mapping
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.core.arrays import FloatArray
+from survform.core.display import normal_quantile
+from survform.core.errors import SurvformError
+from survform.curves.results import Curves
+from survform.inference.pooling import Wald
+
+
+def log_risk_ratios(
+    standardize: Callable[[pd.DataFrame], Curves], at: Any, times: Any
+) -> tuple[FloatArray, Wald]:
+    """The times, and at each the log of the risk under `at` over the risk as things are."""
+    one_each = (
+        isinstance(at, Mapping) and at and not any(map(pd.api.types.is_list_like, at.values()))
+    )
+    if not one_each:
+        raise SurvformError(
+            "attributable_fraction() takes one value for each column that is to be changed, such "
+            f'as {{"smoker": 0}}, and not {at!r:.60}.'
+        )
+    both = pd.DataFrame({name: [itemgetter(name), value] for name, value in at.items()})
+    curves = standardize(both)
+    table = curves.compare_risk(times).iloc[:, len(at) :]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        log_ratio, log_upper = np.log(table[["ratio", "ratio_upper"]].to_numpy().T)
+        se = (log_upper - log_ratio) / normal_quantile(curves.alpha)
+    return table["time"].to_numpy(), Wald(log_ratio, np.diag(se**2))
+
+
+def fraction_table(times: FloatArray, log_ratios: Wald, alpha: float) -> pd.DataFrame:
+    """The fractions, with intervals that are symmetric in log(1 - fraction)."""
+    each, estimate = np.eye(len(times)), log_ratios.estimate
+    margin = log_ratios.margin(each, alpha)
+    return pd.DataFrame(
+        {
+            "time": times,
+            "fraction": 0 - np.expm1(estimate),
+            "se": np.exp(estimate) * log_ratios.se(each),
+            "lower": 0 - np.expm1(estimate + margin),
+            "upper": 0 - np.expm1(estimate - margin),
+        }
+    )

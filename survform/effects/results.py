@@ -1,0 +1,222 @@
+"""The effect measures of every regression: each is a thin call into this package."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, Literal
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from survform.core.arrays import FloatArray
+from survform.core.errors import SurvformError, called_function
+from survform.effects.attributable import fraction_table, log_risk_ratios
+from survform.effects.comparisons import Comparisons
+from survform.effects.dose_response import DoseResponse, dose_response
+from survform.effects.evalues import evalues
+from survform.effects.interaction import Interaction, interaction
+from survform.formula.sample.sample import Sample
+from survform.inference.pooling import Wald
+from survform.inference.results import Results
+
+
+class EffectResults(Results):
+    """A fit whose coefficients give ratios between settings of its covariates.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> fit = sf.poisson("Surv(days, dc != 2) ~ log(thick)", sf.datasets.load("melanoma")).fit()
+    >>> list(fit.dose_response("thick").table)
+    ['thick', 'ratio', 'lower', 'upper']
+    """
+
+    def _samples(self) -> list[Sample]:
+        """The fitted rows, if they are still there."""
+        return [] if self.model.rows is None else [self.model.rows]
+
+    def _comparisons(self) -> Comparisons:
+        model = self.model
+        self._require_ratios(called_function())
+        if model.design is None:
+            raise SurvformError(f"{called_function()} needs a model that was made from a formula.")
+        name = str(model.ratio_name)
+        return Comparisons(model.design, self._wald, self._difference, name, self._samples())
+
+    def dose_response(
+        self,
+        variable: str,
+        ref: float | None = None,
+        at: ArrayLike | Mapping[str, Any] | None = None,
+        *,
+        time: float | None = None,
+        alpha: float = 0.05,
+    ) -> DoseResponse:
+        """The ratio at each value of a variable, through whatever terms hold it.
+
+        Parameters
+        ----------
+        variable : str
+            A numeric column.
+        ref : float, optional
+            Where the ratio is 1; by default the median of the fitted rows, with their weights.
+        at : list or dict, optional
+            The variable's values; by default 100 from its 1st to its 99th percentile. A dict gives
+            values by column, for the variable and for those that interact with it. Such a
+            modifier is otherwise taken at each of its levels, or if continuous at its median.
+        time : float, optional
+            When, if the effect changes with time.
+        alpha : float
+
+        Returns
+        -------
+        DoseResponse
+            With `table`, `tests()` and `plot()`.
+
+        References
+        ----------
+        Desquilbet, L. and Mariotti, F. (2010). Dose-response analyses using restricted cubic spline
+        functions in public health research. Statistics in Medicine 29, 1037-1057.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> melanoma = sf.datasets.load("melanoma")
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ rcs(thick, 3) + sex", melanoma).fit()
+        >>> fit.dose_response("thick", ref=100, at=[100, 400]).table.round(2)
+           thick  ratio  lower  upper
+        0    100   1.00   1.00   1.00
+        1    400   3...
+        """
+        return dose_response(self._comparisons(), variable, ref, at, time, alpha)
+
+    def interaction(
+        self,
+        a: str | Mapping[str, Any],
+        b: str | Mapping[str, Any],
+        *,
+        method: Literal["delta", "mover"] = "delta",
+        at: Mapping[str, Any] | None = None,
+        time: float | None = None,
+        alpha: float = 0.05,
+    ) -> Interaction:
+        """The joint ratios of two exposures, and their additive and multiplicative interaction.
+
+        Parameters
+        ----------
+        a, b : str or dict
+            A column with two values, of which the reference level, or else the lower, is the
+            unexposed. For any other column give both: `{"age": [50, 70]}`.
+        method : {"delta", "mover"}
+            For the intervals of `reri` and `ap`. MOVER's follow their skewness. Those of `synergy`
+            and `multiplicative` are always symmetric in the log.
+        at : dict, optional
+            A value for each other column that interacts with them.
+        time : float, optional
+        alpha : float
+
+        Returns
+        -------
+        Interaction
+            With `table`, `measures` and `plot()`.
+
+        References
+        ----------
+        Hosmer, D. W. and Lemeshow, S. (1992). Confidence interval estimation of interaction.
+        Epidemiology 3, 452-456.
+
+        Zou, G. Y. (2008). On the estimation of additive interaction by use of the four-by-two table
+        and beyond. American Journal of Epidemiology 168, 212-224.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> melanoma = sf.datasets.load("melanoma")
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ C(sex) * age", melanoma).fit()
+        >>> fit.interaction("sex", {"age": [40, 60]}).table[["sex", "age"]].to_numpy().tolist()
+        [[1, 40], [2, 40], [1, 60], [2, 60]]
+        """
+        return interaction(self._comparisons(), a, b, at, time, method, alpha)
+
+    def evalues(self, *, rare: bool | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """For each ratio, how strongly a confounder must go with exposure and outcome to explain it.
+
+        Parameters
+        ----------
+        rare : bool, optional
+            Whether less than about 15% of the population have the outcome by the end of follow-up.
+            With False, a hazard, rate or odds ratio is first turned into an approximate risk ratio.
+            The default is as True, with a warning if more than 15% of the rows have the event.
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            `evalue`, and `limit` for the confidence limit nearer to 1, which is 1 if they enclose it.
+
+        References
+        ----------
+        VanderWeele, T. J. and Ding, P. (2017). Sensitivity analysis in observational research:
+        introducing the E-value. Annals of Internal Medicine 167, 268-274.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ C(sex)", sf.datasets.load("melanoma")).fit()
+        >>> fit.evalues(rare=False).round(2)
+                     evalue  limit
+        C(sex)[T.2]    2.52   1.54
+        """
+        self._require_ratios("evalues()")
+        ratios, name = self.ratios(alpha=alpha), str(self.model.ratio_name)
+        return evalues(ratios, name, rare, self.n_events / self.nobs)
+
+    def attributable_fraction(
+        self,
+        at: Mapping[str, Any],
+        times: ArrayLike,
+        *,
+        data: Any = None,
+        weights: str | ArrayLike | None = None,
+        target: Literal["population", "sample"] | None = None,
+        start_time: float | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The share of the risk by each time that would go, had everyone the values of `at`.
+
+        Parameters
+        ----------
+        at : dict
+            For each column one value, or a function from the subjects' table to their new values.
+        times : float or list
+        data, weights, target, start_time
+            As in `standardize`.
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            `time, fraction, se, lower, upper`: 1 less the ratio of the standardized risk to the mean
+            predicted risk. The interval is symmetric in log(1 - fraction).
+
+        References
+        ----------
+        Chen, L., Lin, D. Y. and Zeng, D. (2010). Attributable fraction functions for censored event
+        times. Biometrika 97, 713-726.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ C(ulc) + age", sf.datasets.load("melanoma")).fit()
+        >>> list(fit.attributable_fraction({"ulc": 2}, [730, 1826]))
+        ['time', 'fraction', 'se', 'lower', 'upper']
+        """
+        options = {"data": data, "weights": weights, "target": target, "start_time": start_time}
+        return fraction_table(*self._log_risk_ratios(at, times, options), alpha)
+
+    def _log_risk_ratios(self, at: Any, times: Any, options: Any) -> tuple[FloatArray, Wald]:
+        if not hasattr(self, "standardize"):
+            raise SurvformError(
+                "attributable_fraction() averages predicted curves, and this model has none. Fit "
+                "coxph() or discrete_hazard()."
+            )
+        return log_risk_ratios(partial(self.standardize, **options), at, times)

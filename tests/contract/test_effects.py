@@ -1,0 +1,65 @@
+"""Every regression has every effect measure, or refuses it by name."""
+
+import pickle
+from functools import cache
+
+import numpy as np
+import pytest
+
+import survform as sf
+from tests.contract.analyses import COHORT, MODELS, VARIANTS, quietly
+from tests.reference import assert_close
+
+EVERY = MODELS | VARIANTS
+DATA = COHORT.assign(dose=np.ceil(COHORT.x.clip(-2.5, 2.5) * 1.5) + 4)
+RATIOS = ["ratio", "lower", "upper"]
+models = pytest.mark.parametrize("name", [name for name in EVERY if name != "marginal"])
+
+
+def fit_of(name, terms, data=DATA):
+    options = {"scale": "cloglog"} if name == "gsk" else {}
+    with quietly():
+        return EVERY[name].call(data, terms, **options).fit()
+
+
+@cache
+def joint(name):
+    return fit_of(name, "site * k")
+
+
+@models
+def test_dose_response(name):
+    fit = fit_of(name, "rcs(dose, [2, 4, 6])")
+    curve = fit.dose_response("dose", ref=4, at=[2, 4, 7])
+    linear = fit.predict({"dose": [2, 4, 7], "k": 0}).to_numpy()
+    assert_close(np.log(curve.table["ratio"]), linear - linear[1])
+    assert curve.table.iloc[1].tolist() == [4, 1, 1, 1]
+    bend = fit.params.index.get_loc("rcs(dose, [2, 4, 6])[1]")
+    assert_close(curve.tests().loc["nonlinear", "pvalue"], fit.pvalues.iloc[bend])
+    assert_close(pickle.loads(pickle.dumps(curve)).table, curve.table)
+    assert len(fit.dose_response("dose").table) >= 100
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_interaction_and_evalues(name):
+    fit = joint(name)
+    found, ratio = fit.interaction("site", "k"), fit.ratios()["ratio"]
+    assert_close(found.measures.loc["multiplicative"], fit.ratios().loc["site:k", RATIOS])
+    assert_close(
+        found.measures.loc["reri", "estimate"], ratio.prod() - ratio["site"] - ratio["k"] + 1
+    )
+    evalue = fit.evalues(rare=True)["evalue"]
+    assert_close(evalue**2 / (2 * evalue - 1), np.maximum(ratio, 1 / ratio))
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_attributable_fraction(name):
+    fit = joint(name)
+    if name in ("clogit", "gsk"):
+        with pytest.raises(sf.SurvformError, match=r"attributable_fraction\(\)|baseline|at_risk"):
+            fit.attributable_fraction({"k": 0}, 4)
+        return
+    table = fit.attributable_fraction({"k": 0}, 4)
+    risks = [1 - fit.standardize(at).summary_frame(4)["survival"].item() for at in ({"k": 0}, None)]
+    assert_close(table["fraction"], 1 - risks[0] / risks[1])
+    assert table["lower"].item() < table["fraction"].item() < table["upper"].item()
