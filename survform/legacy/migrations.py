@@ -2,6 +2,7 @@
 
 from survform.cox.absolute_risk import AbsoluteRiskResults
 from survform.inference.summary import Summary
+from survform.legacy import renames  # noqa: F401  (first, so that these see the present names)
 from survform.legacy.migrating import Fields, migration
 from survform.parametric.results import SurvRegResults
 from survform.rates.discrete.model import DiscreteHazard
