@@ -18,6 +18,8 @@ from survform.curves.results import Curves
 from survform.effects.dose_response import DoseResponse
 from survform.effects.interaction import Interaction
 from survform.formula.reshape import survsplit, tmerge
+from survform.imputation.impute import impute
+from survform.imputation.results import PooledResults, pool
 from survform.inference.selection import anova, stepwise
 from survform.lifetables.actuarial.life_table import LifeTable, lifetable
 from survform.lifetables.gsk.model import GSK, gsk
@@ -70,6 +72,7 @@ __all__ = [
     "PersonYears",
     "PoissonRates",
     "PoissonRatesResults",
+    "PooledResults",
     "RateTable",
     "SharedFrailty",
     "SharedFrailtyResults",
@@ -90,10 +93,12 @@ __all__ = [
     "discrete_hazard",
     "finegray",
     "gsk",
+    "impute",
     "lexis",
     "lifetable",
     "ncc_weights",
     "poisson",
+    "pool",
     "pyears",
     "sample_case_cohort",
     "sample_ncc",

@@ -22,6 +22,7 @@ ORDER = [
     "inference",
     "curves",
     "effects",
+    "imputation",
     "prediction",
     "cox",
     "parametric",

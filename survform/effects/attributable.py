@@ -1,6 +1,6 @@
 """The share of the risk that an intervention would remove."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from operator import itemgetter
 from typing import Any
 
@@ -9,7 +9,6 @@ import pandas as pd
 
 from survform.core.arrays import FloatArray
 from survform.core.display import normal_quantile
-from survform.core.errors import SurvformError
 from survform.curves.results import Curves
 from survform.inference.pooling import Wald
 
@@ -18,14 +17,6 @@ def log_risk_ratios(
     standardize: Callable[[pd.DataFrame], Curves], at: Any, times: Any
 ) -> tuple[FloatArray, Wald]:
     """The times, and at each the log of the risk under `at` over the risk as things are."""
-    one_each = (
-        isinstance(at, Mapping) and at and not any(map(pd.api.types.is_list_like, at.values()))
-    )
-    if not one_each:
-        raise SurvformError(
-            "attributable_fraction() takes one value for each column that is to be changed, such "
-            f'as {{"smoker": 0}}, and not {at!r:.60}.'
-        )
     both = pd.DataFrame({name: [itemgetter(name), value] for name, value in at.items()})
     curves = standardize(both)
     table = curves.compare_risk(times).iloc[:, len(at) :]

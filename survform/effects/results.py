@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 import pandas as pd
 from numpy.typing import ArrayLike
+from pandas.api.types import is_list_like
 
 from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError, called_function
@@ -210,13 +211,23 @@ class EffectResults(Results):
         >>> list(fit.attributable_fraction({"ulc": 2}, [730, 1826]))
         ['time', 'fraction', 'se', 'lower', 'upper']
         """
+        if not isinstance(at, Mapping) or not at or any(map(is_list_like, at.values())):
+            raise SurvformError(
+                "attributable_fraction() takes one value for each column that is to be changed, "
+                f'such as {{"smoker": 0}}, and not {at!r:.60}.'
+            )
         options = {"data": data, "weights": weights, "target": target, "start_time": start_time}
         return fraction_table(*self._log_risk_ratios(at, times, options), alpha)
 
     def _log_risk_ratios(self, at: Any, times: Any, options: Any) -> tuple[FloatArray, Wald]:
-        if not hasattr(self, "standardize"):
+        if not hasattr(self, "_hazard"):
             raise SurvformError(
                 "attributable_fraction() averages predicted curves, and this model has none. Fit "
                 "coxph() or discrete_hazard()."
             )
         return log_risk_ratios(partial(self.standardize, **options), at, times)
+
+
+def comparisons(fit: EffectResults) -> Comparisons:
+    """What the effect measures need of a fit."""
+    return fit._comparisons()

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,14 +72,36 @@ def resample(sample: Sample, rng: np.random.Generator, weights_are_counts: bool)
     return draw_units(sample, units, rng.integers(size, size=size))
 
 
-def bootstrap(fit: Fit, nrep: int, seed: Any) -> Bootstrap:
-    """Refit the model to `nrep` samples."""
+def _as_numbers(value: Any) -> pd.Series:
+    """A statistic as labelled numbers. Those of a table are its numeric cells, row by row."""
+    if isinstance(value, pd.DataFrame):
+        table = value.select_dtypes("number")
+        labels = [table.index.to_flat_index(), table.columns.to_flat_index()]
+        value = pd.Series(table.to_numpy(dtype=float).ravel(), pd.MultiIndex.from_product(labels))
+    elif not isinstance(value, pd.Series | dict):
+        value = np.ravel(value) if pd.api.types.is_list_like(value) else {"statistic": value}
+    numbers = pd.Series(value)
+    if numbers.dtype.kind not in "biuf":
+        raise SurvformError(
+            "statistic= must give numbers: one, or an array, dict, Series or DataFrame of them. "
+            "Of a result, take its table, as in lambda fit: fit.dose_response('x', 1, [2]).table."
+        )
+    return numbers.astype(float)
+
+
+def bootstrap(fit: Fit, nrep: int, seed: Any, statistic: Any, results: Any) -> Bootstrap:
+    """Refit the model to `nrep` samples, and keep a statistic of each fit, as of these `results`."""
+    statistic = attrgetter("params") if statistic is None else statistic
+    if not callable(statistic):
+        raise SurvformError("statistic= must be a function of a fit, such as lambda fit: fit.llf.")
+    own = _as_numbers(statistic(results))
+    labels, defined = own.index, own.notna().to_numpy()
     if not isinstance(nrep, int | np.integer) or nrep < 2:
         raise SurvformError(f"nrep={nrep!r} must be a whole number, 2 or more.")
     model, rng = fit.model, np.random.default_rng(seed)
     advice = "Give a smaller nrep: 2,000 is enough for percentile confidence intervals."
-    check_size(4.0 * nrep * (len(fit.params) + 1), f"{nrep:,} bootstrap samples", advice)
-    replicates = np.full((nrep, len(fit.params)), np.nan)
+    check_size(4.0 * nrep * (len(labels) + 1), f"{nrep:,} bootstrap samples", advice)
+    replicates = np.full((nrep, len(labels)), np.nan)
     start = pd.Series(fit.params, fit.names) if fit.converged else None
     for k in progress(range(nrep), "Bootstrap"):
         sample = model.resample(rng)
@@ -86,17 +109,24 @@ def bootstrap(fit: Fit, nrep: int, seed: Any) -> Bootstrap:
             warnings.simplefilter("ignore", SurvformWarning)
             try:
                 again = model.with_sample(sample).fit(start)
-            except SurvformError:  # no events, or a parameter that this sample cannot estimate
+                if not again.converged or again.model.names != model.names:
+                    continue
+                value = statistic(again)
+            except SurvformError:  # no events, or something that this sample cannot estimate
                 continue
-        if again.converged and again.model.names == model.names:
-            replicates[k] = again.record.params
-    if failed := int(np.isnan(replicates).any(axis=1).sum()):
+        if not (found := _as_numbers(value)).index.equals(labels):
+            raise SurvformError(
+                "statistic= must give the same quantities for every sample, but their number or "
+                "labels changed. Ask for fixed times or values."
+            )
+        replicates[k] = found
+    if failed := int(np.isnan(replicates[:, defined]).any(axis=1).sum()):
         warn(
             f"{failed} of {nrep} bootstrap samples gave no finite estimate and are left out, so "
             "the spread of the others understates the uncertainty."
         )
-    results = pd.DataFrame(replicates, columns=model.names)
-    return Bootstrap(results.mean(), results.std(), results)
+    table = pd.DataFrame(replicates, columns=labels)
+    return Bootstrap(table.mean(), table.std(), table)
 
 
 def default_resample(sample: Sample, rng: np.random.Generator, robust: bool) -> Sample:

@@ -1,6 +1,7 @@
 """The results that every model shares."""
 
 import copy
+from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, Literal, Self
@@ -311,7 +312,9 @@ class Results(saving.Enveloped, Estimates):
         """
         return self._prediction(newdata, which, times, errors=True)
 
-    def bootstrap(self, nrep: int = 200, *, seed: Any = None) -> bootstrap.Bootstrap:
+    def bootstrap(
+        self, nrep: int = 200, *, statistic: Callable[[Any], Any] | None = None, seed: Any = None
+    ) -> bootstrap.Bootstrap:
         """Refit to samples drawn with replacement: of clusters if there are any, or else of rows.
 
         A subject with several start-stop rows needs `cluster(id)` in the formula.
@@ -319,6 +322,9 @@ class Results(saving.Enveloped, Estimates):
         Parameters
         ----------
         nrep : int
+        statistic : callable, optional
+            From a fit to a number, array, dict, Series or DataFrame; by default the parameters.
+            Knots and levels stay those of this fit.
         seed : int or numpy Generator, optional
 
         Returns
@@ -332,8 +338,12 @@ class Results(saving.Enveloped, Estimates):
         >>> fit = sf.coxph("Surv(days, dc != 2) ~ age", sf.datasets.load("melanoma")).fit()
         >>> fit.bootstrap(20, seed=1).results.shape
         (20, 1)
+        >>> def risks(fit):
+        ...     return 1 - fit.predict({"age": [40, 70]}, "survival", times=1826)
+        >>> fit.bootstrap(20, statistic=risks, seed=1).summary_frame().shape
+        (2, 4)
         """
-        return bootstrap.bootstrap(self.record, nrep, seed)
+        return bootstrap.bootstrap(self.record, nrep, seed, statistic, self)
 
     def _facts(self) -> dict[str, str]:
         """What the summary says of the model and of this fit."""
@@ -480,3 +490,8 @@ def on_same_rows(fits: tuple[Results, ...], caller: str) -> tuple[Results, ...]:
 def likelihood_ratio(larger: Results, smaller: Results) -> float:
     """The likelihood-ratio statistic of nested fits."""
     return larger._gain_over(smaller)
+
+
+def effective_size(fit: Results) -> float:
+    """The number of rows, or for a partial likelihood of events."""
+    return fit._bic_size

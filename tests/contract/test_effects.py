@@ -63,3 +63,36 @@ def test_attributable_fraction(name):
     risks = [1 - fit.standardize(at).summary_frame(4)["survival"].item() for at in ({"k": 0}, None)]
     assert_close(table["fraction"], 1 - risks[0] / risks[1])
     assert table["lower"].item() < table["fraction"].item() < table["upper"].item()
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_bootstrap_of_a_statistic(name):
+    def reri(fit):
+        return fit.interaction("site", "k").measures["estimate"]
+
+    if name == "cch":
+        with pytest.raises(sf.SurvformError, match=r"bootstrap\(\) is not available"):
+            joint(name).bootstrap(2, statistic=reri)
+        return
+    own, params = (joint(name).bootstrap(2, statistic=s, seed=1).results for s in (reri, None))
+    assert_close(own["multiplicative"], np.exp(params["site:k"]))
+
+
+@models
+def test_pooling(name):
+    """The knots differ between imputations, and the pooled curve is that of the first one's."""
+    holes = DATA.assign(x=DATA.x.where(DATA.age % 4 > 0), k=DATA.k.where(DATA.age % 7 > 0))
+    terms = "k" if name == "gsk" else "rcs(x, 3) + k"
+    frames = sf.impute(
+        f"{EVERY[name].response} ~ x + k{EVERY[name].extra}", holes, 2, seed=1, maxiter=1
+    )
+    pooled = sf.pool(fit_of(name, terms, frame) for frame in frames)
+    terms = terms.replace("3", str(frames[0].x.quantile([0.1, 0.5, 0.9]).tolist()))
+    fits = [fit_of(name, terms, frame) for frame in frames]
+    b, se = (np.array([getattr(fit, part) for fit in fits]) for part in ("params", "bse"))
+    assert_close(pooled.params, b.mean(axis=0), 1e-5)
+    assert_close(pooled.bse**2, (se**2).mean(axis=0) + 1.5 * b.var(axis=0, ddof=1), 1e-5)
+    assert_close(pooled.contrast({"k": 1}, {"k": 0}), pooled.ratios().loc["k"])
+    assert_close(pooled.dose_response("k", 0, [1]).table[RATIOS], pooled.ratios().loc["k", RATIOS])
+    assert_close(pooled.test_terms().loc["k", "pvalue"], pooled.pvalues["k"])
+    assert repr(pickle.loads(pickle.dumps(pooled))) == repr(pooled)

@@ -28,7 +28,10 @@ def test_interaction_is_that_of_epir_however_it_is_coded(terms, a, b):
     found, r = cox(terms + " + age").interaction(a, b), stored("effects")["interaction"]
     assert list(found.measures) == ["estimate", "lower", "upper"]
     assert list(found.measures.index) == ["reri", "ap", "synergy", "multiplicative"]
-    assert_close(found.measures, [r[name] for name in ("reri", "apab", "s", "multiplicative")])
+    expected = [r[name] for name in ("reri", "apab", "s", "multiplicative")]
+    assert_close(
+        found.measures, expected, atol=1e-7
+    )  # RERI is 0.002, a difference of ratios near 5
     cells = cox("C(cell) + age", MELANOMA.eval("cell = male + 2 * ulcer")).ratios()[:3]
     assert_close(found.table.sort_values("ratio").iloc[1:, 2:], cells.sort_values("ratio"))
     assert found.table.iloc[0, 2:5].tolist() == [1, 1, 1]

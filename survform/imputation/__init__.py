@@ -1,0 +1,1 @@
+"""Multiple imputation of missing covariates, and the pooling of its fits."""
