@@ -83,7 +83,7 @@ class PooledResults(EffectResults):
             raise _not_pooled(called_function() if name[0] == "_" else name)
         raise AttributeError(f"'PooledResults' object has no attribute {name!r}")
 
-    llf = llnull = normalized_cov_params = hessv = property(_absent)  # type: ignore[assignment]
+    llf = llnull = _signature = normalized_cov_params = hessv = property(_absent)  # type: ignore[assignment]
 
     @property
     def _wald(self) -> Rubin:

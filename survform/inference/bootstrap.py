@@ -103,6 +103,7 @@ def bootstrap(fit: Fit, nrep: int, seed: Any, statistic: Any, results: Any) -> B
     check_size(4.0 * nrep * (len(labels) + 1), f"{nrep:,} bootstrap samples", advice)
     replicates = np.full((nrep, len(labels)), np.nan)
     start = pd.Series(fit.params, fit.names) if fit.converged else None
+    reason = ""
     for k in progress(range(nrep), "Bootstrap"):
         sample = model.resample(rng)
         with warnings.catch_warnings():
@@ -112,7 +113,8 @@ def bootstrap(fit: Fit, nrep: int, seed: Any, statistic: Any, results: Any) -> B
                 if not again.converged or again.model.names != model.names:
                     continue
                 value = statistic(again)
-            except SurvformError:  # no events, or something that this sample cannot estimate
+            except SurvformError as error:  # no events, or what this sample cannot estimate
+                reason = f" One said: {error}"
                 continue
         if not (found := _as_numbers(value)).index.equals(labels):
             raise SurvformError(
@@ -123,7 +125,7 @@ def bootstrap(fit: Fit, nrep: int, seed: Any, statistic: Any, results: Any) -> B
     if failed := int(np.isnan(replicates[:, defined]).any(axis=1).sum()):
         warn(
             f"{failed} of {nrep} bootstrap samples gave no finite estimate and are left out, so "
-            "the spread of the others understates the uncertainty."
+            f"the spread of the others understates the uncertainty.{reason}"
         )
     table = pd.DataFrame(replicates, columns=labels)
     return Bootstrap(table.mean(), table.std(), table)

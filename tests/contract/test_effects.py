@@ -68,7 +68,7 @@ def test_attributable_fraction(name):
 @pytest.mark.parametrize("name", MODELS)
 def test_bootstrap_of_a_statistic(name):
     def reri(fit):
-        return fit.interaction("site", "k").measures["estimate"]
+        return fit.interaction({"site": [0, 1]}, {"k": [0, 1]}).measures["estimate"]
 
     if name == "cch":
         with pytest.raises(sf.SurvformError, match=r"bootstrap\(\) is not available"):
@@ -87,12 +87,15 @@ def test_pooling(name):
         f"{EVERY[name].response} ~ x + k{EVERY[name].extra}", holes, 2, seed=1, maxiter=1
     )
     pooled = sf.pool(fit_of(name, terms, frame) for frame in frames)
-    terms = terms.replace("3", str(frames[0].x.quantile([0.1, 0.5, 0.9]).tolist()))
+    for state in pooled.model.design.memory.states.values():
+        terms = terms.replace("3", str(state["knots"].tolist()))
     fits = [fit_of(name, terms, frame) for frame in frames]
     b, se = (np.array([getattr(fit, part) for fit in fits]) for part in ("params", "bse"))
     assert_close(pooled.params, b.mean(axis=0), 1e-5)
     assert_close(pooled.bse**2, (se**2).mean(axis=0) + 1.5 * b.var(axis=0, ddof=1), 1e-5)
+    assert repr(pickle.loads(pickle.dumps(pooled))) == repr(pooled)
+    if name == "ancillary":  # k changes the shape, and so has no ratio
+        return
     assert_close(pooled.contrast({"k": 1}, {"k": 0}), pooled.ratios().loc["k"])
     assert_close(pooled.dose_response("k", 0, [1]).table[RATIOS], pooled.ratios().loc["k", RATIOS])
     assert_close(pooled.test_terms().loc["k", "pvalue"], pooled.pvalues["k"])
-    assert repr(pickle.loads(pickle.dumps(pooled))) == repr(pooled)

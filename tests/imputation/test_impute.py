@@ -26,6 +26,7 @@ def test_the_predictors_are_the_event_and_the_nelson_aalen_estimate():
     assert_close(totals, [25, 161, 25, 161])  # each cause's expected events are those observed
 
 
+@pytest.mark.filterwarnings("ignore:trt is blank text")
 def test_only_the_missing_covariates_change():
     data = PBC.assign(
         stage=PBC.stage.astype("Int8"),
