@@ -21,10 +21,12 @@ from survform.formula.reshape import survsplit, tmerge
 from survform.imputation.impute import impute
 from survform.imputation.results import PooledResults, pool
 from survform.inference.selection import anova, stepwise
+from survform.inference.subsets import best_subsets
 from survform.lifetables.actuarial.life_table import LifeTable, lifetable
 from survform.lifetables.gsk.model import GSK, gsk
 from survform.lifetables.gsk.results import GSKResults
 from survform.parametric.diagnostics.comparison import compare
+from survform.parametric.diagnostics.goodness_of_fit import GoodnessOfFit
 from survform.parametric.distributions.base import Distribution
 from survform.parametric.f_test import FTest, cox_f_test
 from survform.parametric.model import SurvReg, survreg
@@ -45,6 +47,7 @@ from survform.sampling.matched.model import ConditionalLogit, clogit
 from survform.sampling.matched.results import ConditionalLogitResults
 from survform.sampling.nested.inclusion import ncc_weights
 from survform.sampling.nested.sampler import sample_ncc
+from survform.sampling.timeline import timeline
 
 __version__ = "0.1.0"
 
@@ -67,6 +70,7 @@ __all__ = [
     "FineGray",
     "FineGrayResults",
     "GSKResults",
+    "GoodnessOfFit",
     "Interaction",
     "LifeTable",
     "PersonYears",
@@ -83,6 +87,7 @@ __all__ = [
     "SurvformError",
     "SurvformWarning",
     "anova",
+    "best_subsets",
     "cch",
     "clogit",
     "compare",
@@ -109,5 +114,6 @@ __all__ = [
     "survfit",
     "survreg",
     "survsplit",
+    "timeline",
     "tmerge",
 ]

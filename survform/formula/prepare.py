@@ -164,7 +164,7 @@ def _plan(
         if text is not None:
             text = text.strip().removeprefix("~")
             parsed[name] = parse_side(text, source.names, (*spare, *response.uses.names), text)
-    design = Design(ResponseSpec.of(response), parsed)
+    design = Design(replace(ResponseSpec.of(response), lowest=accepts.lowest), parsed)
     accepts.check(design)
     request = Request(design, design.expressions)
     for name, value in arguments.items():

@@ -53,7 +53,7 @@ class Moments(NamedTuple):
     """The sums that starting values need."""
 
     totals: FloatArray  # weight of rows and of events, and person-time
-    log_times: FloatArray  # over the events, the sums of 1, log t and its square
+    log_times: FloatArray  # over the events, the sums of 1, log t and its square; or see below
     grams: tuple[FloatArray, ...]  # for each predictor, X'X
     sums: tuple[FloatArray, ...]  # and X'1
     offset: FloatArray  # X' offset, of the main design
@@ -129,6 +129,8 @@ class Likelihood:
         events = weights * rows.event
         exposure = weights @ (time if rows.entry is None else time - rows.entry)
         logged, log_time = events * (time > 0), np.log(np.where(time > 0, time, 1))
+        if rows.origin < 0:  # on the whole line, those of the times themselves, and in all rows
+            logged, log_time, exposure = weights, time, weights.sum()
         return Moments(
             np.array([weights.sum(), events.sum(), exposure]),
             np.array([logged.sum(), logged @ log_time, logged @ log_time**2]),
@@ -171,10 +173,10 @@ def _blocks(
     follow: FollowUp, covariates: Covariates, shifts: dict[str, FloatArray]
 ) -> Iterator[Block]:
     """Sort the rows by kind, and store their centred designs by column."""
-    open_left, censored = follow.left == 0, ~follow.event
+    open_left, censored = follow.left == follow.origin, ~follow.event
     cases = [follow.left == follow.right, open_left & censored, censored, open_left]
     kinds = np.select(cases, np.array([EXACT, SILENT, RIGHT, LEFT], np.int8), np.int8(INTERVAL))
-    late = np.False_ if follow.entry is None else follow.entry > 0
+    late = np.False_ if follow.entry is None else follow.entry > follow.origin
     for kind in (EXACT, RIGHT, LEFT, INTERVAL):
         for delayed in (False, True):
             found = np.flatnonzero((kinds == kind) & (late == delayed))

@@ -30,9 +30,25 @@ from survform.parametric.results import SurvRegResults
 from survform.parametric.starting_values import pilot_estimate, plain_starts, starting_values
 
 DistName = Literal[
-    "exponential", "weibull", "lognormal", "loglogistic", "gamma", "gengamma", "gompertz", "spline"
+    "exponential",
+    "weibull",
+    "lognormal",
+    "loglogistic",
+    "gamma",
+    "gengamma",
+    "gompertz",
+    "spline",
+    "gaussian",
+    "logistic",
+    "extreme",
+    "t",
 ]
-METRIC_NAMES = {"aft": "accelerated failure time", "ph": "proportional hazards"}
+# The name of each kind of model, and of the exponentials of its coefficients.
+KINDS = {
+    "aft": ("accelerated failure time", "time ratio"),
+    "ph": ("proportional hazards", "hazard ratio"),
+    "line": ("linear", None),
+}
 
 
 @saved
@@ -46,7 +62,7 @@ class SurvReg(LikelihoodModel):
     exog : array or DataFrame of shape (n, p)
         No intercept is added: give a first column of ones.
     strata, cluster, offset, weights : arrays of shape (n,), optional
-    missing, timefix, dist, metric, ancillary, cure, df, knots, robust
+    missing, timefix, dist, metric, ancillary, cure, df, knots, scale, robust
         As in `survreg`; `ancillary` and `cure` name columns of `exog`.
 
     Attributes
@@ -89,8 +105,9 @@ class SurvReg(LikelihoodModel):
         metric: Metric | None = None,
         ancillary: str | None = None,
         cure: str | None = None,
-        df: int | None = None,
+        df: float | None = None,
         knots: Any = None,
+        scale: float | None = None,
         robust: bool | None = None,
     ) -> None:
         sample: Any = endog
@@ -98,12 +115,13 @@ class SurvReg(LikelihoodModel):
             specials = {"strata": strata, "cluster": cluster, "offset": offset}
             options = {"weights": weights, "missing": missing, "timefix": timefix}
             sides = {ANCILLARY: ancillary, CURE: cure}
-            sample = as_sample(endog, exog, self.accepts, specials, sides=sides, **options)
+            accepts = setup.accepting(self.accepts, dist)
+            sample = as_sample(endog, exog, accepts, specials, sides=sides, **options)
         if not sample.n_events:
             raise SurvformError(
                 f"There are no events in {sample.design.response.label}, so there is nothing to fit."
             )
-        family = setup.chosen_family(dist, metric, df, knots, sample)
+        family = setup.with_scale(setup.chosen_family(dist, metric, df, knots, sample), scale)
         setup.check_terms(sample.design, family)
         setup.check_strata(sample)
         sample.sum(setup.check_times, family)
@@ -114,8 +132,8 @@ class SurvReg(LikelihoodModel):
         super().__init__(self.rows, names=names, robust=robust, options=options)
         self.basis = self.layout.basis
         self.metric, self.knots = family.metric, getattr(family, "knots", None)
-        self.title = f"{family.name[0].upper()}{family.name[1:]} {METRIC_NAMES[self.metric]} model"
-        self.ratio_name = "time ratio" if self.metric == "aft" else "hazard ratio"
+        kind, self.ratio_name = KINDS["line" if family.origin < 0 else self.metric]
+        self.title = f"{family.name[0].upper()}{family.name[1:]} {kind} model"
         if self.robust:
             self._require_units()
 
@@ -160,8 +178,9 @@ class SurvReg(LikelihoodModel):
         metric: Metric | None = None,
         ancillary: str | None = None,
         cure: str | None = None,
-        df: int | None = None,
+        df: float | None = None,
         knots: Any = None,
+        scale: float | None = None,
         robust: bool | None = None,
     ) -> Self:
         """Set up a parametric survival model; `.fit()` gives the results.
@@ -179,7 +198,8 @@ class SurvReg(LikelihoodModel):
             Treat times that differ only by rounding as tied.
         dist : str or Distribution
             "exponential", "weibull", "lognormal", "loglogistic", "gamma", "gengamma", "gompertz",
-            "spline" (Royston and Parmar's model), or a `Distribution` of your own.
+            "spline" (Royston and Parmar's model), or a `Distribution` of your own. "gaussian",
+            "logistic", "extreme" and "t" are linear models for the time itself, of either sign.
         metric : {"aft", "ph"}, optional
             Whether coefficients are logs of time ratios or of hazard ratios. The exponential and
             Weibull models have both, and default to "aft"; Gompertz and spline models are "ph".
@@ -188,9 +208,12 @@ class SurvReg(LikelihoodModel):
         cure : str, optional
             A right-hand side for the logit of the share who never have the event; "1" for one share.
         df : int, optional
-            The spline's degrees of freedom, by default 3; 1 is the Weibull model.
+            The spline's degrees of freedom, by default 3; 1 is the Weibull model. Or those of
+            the t distribution, by default 4.
         knots : list of times, optional
             In place of `df`: all the spline's knots, the two at its boundaries included.
+        scale : float, optional
+            Fix the scale, which is otherwise estimated. A Weibull scale of 0.5 is Rayleigh's model.
         robust : bool, optional
             The sandwich variance. By default it is used with `cluster()`, and with weights that
             are not whole numbers.
@@ -210,14 +233,14 @@ class SurvReg(LikelihoodModel):
         sample = prepare(
             formula,
             data,
-            cls.accepts,
+            setup.accepting(cls.accepts, dist),
             weights=weights,
             subset=subset,
             missing=missing,
             timefix=timefix,
             sides={ANCILLARY: ancillary, CURE: cure},
         )
-        return cls(sample, dist=dist, metric=metric, df=df, knots=knots, robust=robust)
+        return cls(sample, dist=dist, metric=metric, df=df, knots=knots, scale=scale, robust=robust)
 
     @property
     def grouped(self) -> bool:

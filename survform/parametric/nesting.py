@@ -4,6 +4,7 @@ from survform.core.errors import SurvformError
 from survform.formula.evaluation.design import Design
 from survform.formula.sample.sample import Sample
 from survform.inference.nesting import spans
+from survform.parametric.distributions.base import FixedScale
 from survform.parametric.layout import CURE
 from survform.parametric.record import ParametricModel
 
@@ -26,7 +27,9 @@ def nests(larger: ParametricModel, smaller: ParametricModel) -> bool:
 
 def _family_within(larger: ParametricModel, smaller: ParametricModel) -> bool:
     outer, inner = larger.layout.base, smaller.layout.base
-    if not outer._contains(inner):
+    if not (
+        outer._contains(inner) or (isinstance(inner, FixedScale) and outer._contains(inner.free))
+    ):
         return False
     # Offsets, and covariates on the shape, mean something else in another parametrization.
     if outer.metric != inner.metric and any(m.design.role("offset") for m in (larger, smaller)):

@@ -13,6 +13,7 @@ from survform.core.display import normal_quantile
 from survform.core.errors import SurvformError
 from survform.core.jets import Jet, Number, value_of
 from survform.parametric.distributions.base import CERTAIN, Distribution
+from survform.parametric.whole_line import unconditional
 from survform.prediction.hazard import FOREVER, Values, padded
 from survform.prediction.individual import LOG_RANGE, crossing
 from survform.prediction.smooth import SmoothSubjects
@@ -75,7 +76,13 @@ def hazard(family: Distribution, times: FloatArray, *predictors: Number) -> Numb
     return np.where(times >= 0, np.exp(family.log_hazard(times, *predictors)), 0.0)
 
 
-QUANTITIES = {"hazard": hazard, "mean": mean, "rmst": restricted_mean}
+def density(family: Distribution, times: FloatArray, *predictors: Number) -> Number:
+    """The density of the time of the event."""
+    value = np.exp(family._log_density(times, *predictors))
+    return np.where((times >= 0) & (times < FOREVER), value, 0.0)
+
+
+QUANTITIES = {"hazard": hazard, "density": density, "mean": mean, "rmst": restricted_mean}
 
 
 def predicted(
@@ -87,10 +94,14 @@ def predicted(
     errors: bool,
 ) -> Values:
     """One of the `QUANTITIES`, from the episode that holds each time."""
+    if family.origin < 0:
+        return unconditional(family, which, subjects, who, times, errors)
     if which != "hazard" and not subjects.constant:
+        remedy = (
+            "the hazard times survival" if which == "density" else "the rmst() of survfit(newdata)"
+        )
         raise SurvformError(
-            f'which="{which}" needs covariates that do not change with time. Use the rmst() of '
-            "survfit(newdata)."
+            f'which="{which}" needs covariates that do not change with time. Use {remedy}.'
         )
     times = np.minimum(times, FOREVER)
     piece = subjects.holding(who, times)

@@ -12,13 +12,15 @@ from survform.core.newton import Optimum
 from survform.core.saving import saved
 from survform.curves.groups import legend_labels
 from survform.formula.input.groups import with_levels
-from survform.inference.prediction import Prediction, checked_times
+from survform.inference.prediction import Prediction, as_survival, checked_times
 from survform.inference.results import Limits
 from survform.parametric.diagnostics import drawing, observed
+from survform.parametric.diagnostics.goodness_of_fit import GoodnessOfFit, Method, goodness_of_fit
 from survform.parametric.diagnostics.residuals import Kind, residuals
 from survform.parametric.distributions.families import GeneralizedGamma
 from survform.parametric.layout import CONSTANT, CURE, Covariates
 from survform.parametric.quantities import QUANTITIES, natural_parameters, predicted
+from survform.parametric.whole_line import ConditionalHazard, cumhaz_from_zero
 from survform.prediction.population import model_inputs
 from survform.prediction.results import PredictingResults, Query, refuse_start
 from survform.prediction.smooth import SmoothHazard, SmoothSubjects
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
     from survform.parametric.model import SurvReg
 
 PlotKind = Literal["ratios", "survival", "hazard", "probability", "cox-snell"]
+SHARED = ("survival", "cumhaz")
 VAGUE_SHAPE = 5  # a standard error that spans every family within the generalized gamma
 PLOT_OPTIONS = {"ratios": ("method", "alpha"), "hazard": ("by", "newdata", "alpha")}
 
@@ -37,7 +40,7 @@ PLOT_OPTIONS = {"ratios": ("method", "alpha"), "hazard": ("by", "newdata", "alph
 class SurvRegResults(PredictingResults):
     """A fitted parametric survival model.
 
-    `predict` also gives "hazard" and "rmst" (the restricted mean), at `times`, and "mean". In the
+    `predict` also gives "hazard", "density" and "rmst" (the restricted mean), at `times`, and "mean". In the
     accelerated metric "risk" is a time, which falls as the risk rises, and it warns so.
 
     Examples
@@ -88,6 +91,13 @@ class SurvRegResults(PredictingResults):
 
     def _hazard(self, errors: bool = True, method: str | None = None) -> SmoothHazard:
         check_option("method", method, [None])
+        hazard, family = self._smooth_hazard(), self.model.layout.family
+        if family.origin == 0:
+            return hazard
+        return ConditionalHazard(**vars(hazard) | {"function": partial(cumhaz_from_zero, family)})
+
+    def _smooth_hazard(self) -> SmoothHazard:
+        """The family with each row's predictors, from which quantities of a single time follow."""
         layout, params = self.model.layout, self.record.params
         return SmoothHazard(
             self.model.design,
@@ -101,6 +111,9 @@ class SurvRegResults(PredictingResults):
         return {"notes": [f"{self.model.title}."]}
 
     def _answer(self, query: Query) -> Prediction:
+        whole_line = self.model.layout.family.origin < 0
+        if query.which == "risk" and whole_line:
+            raise SurvformError('which="risk" does not apply to a linear model: use "linear".')
         if query.which == "risk" and self.model.metric == "aft":
             warn(
                 'In an accelerated model which="risk" is exp(linear), a time: it is lower for those '
@@ -113,12 +126,20 @@ class SurvRegResults(PredictingResults):
                 f'which="{query.which}" needs finite times=. Without a limit of time, which="mean" '
                 'gives the mean and which="survival" the share who never have the event.'
             )
+        shared = query.which == "quantile" or (query.which in SHARED and query.q is None)
+        if whole_line and shared and query.start_time is None:
+            found = self._own_prediction(query)
+            return as_survival(found) if query.which == "survival" else found
         return super()._answer(query)
 
     def _own_prediction(self, query: Query) -> Prediction:
         refuse_start(query)
-        quantity = partial(predicted, self.model.layout.family, query.which)
-        return self._evaluated(quantity, self._hazard(), query)
+        family = self.model.layout.family
+        found = self._evaluated(
+            partial(predicted, family, query.which), self._smooth_hazard(), query
+        )
+        signed = family.origin < 0 and query.which in ("quantile", "mean")
+        return Prediction(*found.record) if signed else found
 
     def _summary_tests(self) -> pd.DataFrame:
         """Far from the estimates the information may not be positive, and there is no score test."""
@@ -155,8 +176,8 @@ class SurvRegResults(PredictingResults):
         if newdata is None:
             subjects, shown = self._at_zero()
         else:
-            paths, shown = self._named_paths(self._hazard(), newdata)
-            subjects = self._hazard().subjects(paths)
+            paths, shown = self._named_paths(self._smooth_hazard(), newdata)
+            subjects = self._smooth_hazard().subjects(paths)
         if not subjects.constant:
             raise SurvformError(
                 "distribution_params() needs the value of each after() or tcut() term, in a column "
@@ -226,8 +247,32 @@ class SurvRegResults(PredictingResults):
         """
         return observed.expected_counts(self.record)
 
-    def goodness_of_fit(self) -> ChiSquareTest:
-        """The likelihood-ratio test of a `Grouped()` fit against a free risk in every interval.
+    def goodness_of_fit(self, method: Method | None = None) -> ChiSquareTest | GoodnessOfFit:
+        """Test the fitted distribution against the data.
+
+        Parameters
+        ----------
+        method : {"hollander-proschan", "hyde", "koziol-green"}, optional
+            For ungrouped times, a test of the Cox-Snell residuals. Its P value allows for the
+            estimation of the parameters, unless they were given: `fit(params, maxiter=0)`.
+            A `Grouped()` fit takes no method, and gets the likelihood-ratio test against a free
+            risk in every interval.
+
+        Returns
+        -------
+        GoodnessOfFit or ChiSquareTest
+            With `statistic` and `pvalue`.
+
+        References
+        ----------
+        Hollander, M. and Proschan, F. (1979). Testing to determine the underlying distribution
+        using randomly censored data. Biometrics 35, 393-401.
+
+        Hyde, J. (1977). Testing survival under right censoring and left truncation. Biometrika
+        64, 225-230.
+
+        Koziol, J. A. and Green, S. B. (1976). A Cramer-von Mises statistic for randomly censored
+        data. Biometrika 63, 465-474.
 
         Examples
         --------
@@ -236,7 +281,16 @@ class SurvRegResults(PredictingResults):
         >>> sf.survreg(formula, sf.datasets.load("kidney_cancer")).fit().goodness_of_fit().df
         3
         """
-        return observed.lack_of_fit(self.record)
+        if method is None:
+            return observed.lack_of_fit(self.record)
+        sample = self.model.sample
+        sample.in_memory("goodness_of_fit()")
+        self.record.require_likelihood("goodness_of_fit()")
+        if not self.converged and self.mle_retvals["iterations"]:
+            raise SurvformError("goodness_of_fit() needs a fit that converged: see its summary().")
+        return goodness_of_fit(
+            sample, self.model.layout, self.record.params, method, self.converged
+        )
 
     def plot(
         self,
@@ -291,7 +345,7 @@ class SurvRegResults(PredictingResults):
         if newdata is None and model_inputs(self.model.design):
             rows, legend, note = drawing.typical_subjects(self.model.sample, by)
         else:
-            rows = self._named_paths(self._hazard(), newdata)[1]
+            rows = self._named_paths(self._smooth_hazard(), newdata)[1]
             legend, note = legend_labels(rows), ""
         times = np.linspace(*self._extent, drawing.POINTS + 1)[1:]
         table = self.get_prediction(rows, "hazard", times).summary_frame(alpha)

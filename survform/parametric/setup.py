@@ -11,13 +11,13 @@ from survform.core.errors import SurvformError, check_option, check_size, listed
 from survform.core.linalg import independent_columns
 from survform.formula.dask.scan import MAX_TIMES
 from survform.formula.evaluation.coding import MAX_LEVELS
-from survform.formula.evaluation.design import MAIN, Design
+from survform.formula.evaluation.design import MAIN, Accepts, Design
 from survform.formula.evaluation.response import Counts, Intervals
 from survform.formula.evaluation.surv import refuse_rows
 from survform.formula.sample.matrices import without_columns
 from survform.formula.sample.sample import Sample
-from survform.parametric.distributions import families
-from survform.parametric.distributions.base import Distribution
+from survform.parametric.distributions import families, whole_line
+from survform.parametric.distributions.base import Distribution, FixedScale
 from survform.parametric.distributions.spline import Spline, centile_knots, checked_knots
 from survform.parametric.followup import FollowUp
 from survform.parametric.layout import ANCILLARY, CURE, Layout
@@ -33,8 +33,38 @@ FAMILIES: dict[str, dict[str, Distribution | None]] = {
     "gengamma": {"aft": families.GeneralizedGamma()},
     "gompertz": {"ph": families.Gompertz()},
     "spline": {"ph": None},  # its knots come from the data
+    "gaussian": {"aft": whole_line.Gaussian()},
+    "logistic": {"aft": whole_line.Logistic()},
+    "extreme": {"aft": whole_line.ExtremeValue()},
+    "t": {"aft": whole_line.StudentT(4)},
 }
 DEFAULT_DF = 3
+
+
+def accepting(accepts: Accepts, dist: Any) -> Accepts:
+    """What the formula may hold: for a distribution on the whole line, times of either sign."""
+    family = FAMILIES.get(dist, {}).get("aft") if isinstance(dist, str) else dist
+    return replace(accepts, lowest=getattr(family, "origin", 0.0))
+
+
+def with_scale(family: Distribution, scale: Any) -> Distribution:
+    """The family with its scale fixed. As in R, 0 leaves it to be estimated."""
+    if scale is None or not _positive("scale", scale, zero=True):
+        return family
+    if family.parameters != ("log(scale)",):
+        raise SurvformError(
+            f"scale= does not apply to the {family.name} model with metric={family.metric!r}. It is "
+            'for dist="weibull" (with metric="aft"), "lognormal", "loglogistic", "gaussian", '
+            '"logistic", "extreme" and "t".'
+        )
+    return FixedScale(family, float(scale))
+
+
+def _positive(name: str, value: Any, above: float = 0, zero: bool = False) -> float:
+    number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
+    if not number or not (above < value < np.inf or (zero and value == 0)):
+        raise SurvformError(f"{name}={value!r} must be a number above {above}.")
+    return float(value)
 
 
 def chosen_family(dist: Any, metric: Any, df: Any, knots: Any, sample: Sample) -> Distribution:
@@ -58,9 +88,13 @@ def chosen_family(dist: Any, metric: Any, df: Any, knots: Any, sample: Sample) -
     family = forms[metric or next(iter(forms))]
     if family is None:
         return _spline(df, knots, sample)
+    if dist == "t" and df is not None:
+        family, df = whole_line.StudentT(_positive("df", df, above=2)), None
     if df is not None or knots is not None:
-        option = "knots" if df is None else "df"
-        raise SurvformError(f'{option}= applies only to dist="spline", not to dist={name!r}.')
+        option, other = ("knots", "") if df is None else ("df", ' and "t"')
+        raise SurvformError(
+            f'{option}= applies only to dist="spline"{other}, not to dist={name!r}.'
+        )
     return family
 
 
@@ -93,6 +127,13 @@ def check_terms(design: Design, family: Distribution) -> None:
     varying = ["strata()"] * (design.strata is not None) + ["ancillary="] * (
         ANCILLARY in design.sides
     )
+    if varying and isinstance(family, FixedScale):
+        raise SurvformError(f"{varying[0]} acts on the scale, which scale= fixes. Leave one out.")
+    if family.origin < 0 and (CURE in design.sides or design.timed):
+        raise SurvformError(
+            f"{'after() or tcut()' if design.timed else 'cure='} needs follow-up from time 0, and "
+            f'the {family.name} distribution lies on the whole line. Use dist="lognormal".'
+        )
     if varying and not family.parameters:
         raise SurvformError(
             f"{varying[0]} acts on the shape, and the {family.name} distribution has none. Use "
@@ -144,7 +185,7 @@ def warn_of_unit(design: Design, family: Distribution) -> None:
 def check_times(sample: Sample, family: Distribution) -> None:
     """Name the rows whose times the family cannot take."""
     response, label = sample.response, sample.design.response.label
-    if isinstance(response, Counts):
+    if isinstance(response, Counts) or family.origin < 0:
         return
     if isinstance(response, Intervals):
         entry, last = response.entry, response.right

@@ -85,6 +85,10 @@ def _constants(likelihood: AnyLikelihood, moments: Moments) -> list[Sequence[flo
     """Values of the predictors, the same for everybody, from which to search."""
     family = likelihood.layout.family
     size, events, exposure = moments.totals
+    mean, square = moments.log_times[1:] / max(moments.log_times[0], 1e-300)
+    if family.origin < 0:
+        start = family.start(mean, np.sqrt(max(square - mean**2, 0)) or 1.0)
+        return [list(_simple_fit(likelihood, family, list(start)))]
     location, log_scale = np.log(exposure / events), 0.0
     if not isinstance(family, Exponential | Gompertz):  # which may have events at time 0
         location, log_scale = _simple_fit(likelihood, Weibull(), [location, log_scale])
@@ -92,7 +96,6 @@ def _constants(likelihood: AnyLikelihood, moments: Moments) -> list[Sequence[flo
         return family._starts(location, np.exp(log_scale))
     # Few are cured and the others live long, or many are and the events seen are most of all.
     censored = np.clip(1 - events / size, 0.02, 0.98)
-    mean, square = moments.log_times[1:] / max(moments.log_times[0], 1e-300)
     spread = np.sqrt(max(square - mean**2, 1e-4))
     many = [mean + spread / 2, np.log(spread), special.logit(0.8 * censored)]
     few = [location, log_scale, special.logit(0.1 * censored)]

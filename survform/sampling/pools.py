@@ -4,7 +4,7 @@ A pool is a risk set, narrowed by any calipers. It includes its case, and any ca
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -106,6 +106,30 @@ class Pools:
         rows, spare = found[: len(which)], found[len(which) :]
         return which, np.where(rows == self.cases[which], spare[which], rows)
 
+    def draw_by_level(
+        self, level: IntArray, number: int, rng: np.random.Generator
+    ) -> tuple[IntArray, IntArray, FloatArray]:
+        """As `draw`, but so that a set has `number` rows of each level, its case among them.
+
+        Also, by case and level, how many members of the pool each of those rows stands for.
+        """
+        drawn, weights = [], []
+        for code in range(level.max() + 1):
+            # The rows of other levels are at risk at no time.
+            sets = replace(
+                self.sets, first=np.where(level == code, self.sets.first, self.sets.stop)
+            )
+            pools, own = replace(self, sets=sets), level[self.cases] == code
+            weights.append(pools.sizes / np.clip(pools.sizes, 1, number))
+            wanted = min(number, int(pools.sizes.max()))
+            which, rank = distinct_ranks(pools.sizes * ~own, wanted, rng)
+            drawn.append((which, pools._members(which, rank)))
+            if own.any() and number > 1:
+                which, rows = replace(pools, cases=self.cases[own]).draw(number - 1, rng)
+                drawn.append((np.flatnonzero(own)[which], rows))
+        which, rows = map(np.concatenate, zip(*drawn, strict=True))
+        return which, rows, np.column_stack(weights)
+
     def _ranks(self, controls: int, rng: np.random.Generator) -> tuple[IntArray, IntArray]:
         total = int(np.minimum(self.sizes - 1, controls).sum())
         check_size(20 * total, f"A sample of {total:,} controls", "Ask for fewer controls=.")
@@ -172,7 +196,10 @@ class CaliperPools(Pools):
         return sizes
 
     def _members(self, which: IntArray, rank: IntArray) -> IntArray:
-        order, counts = np.argsort(which, kind="stable"), np.bincount(which)
+        order, counts = (
+            np.argsort(which, kind="stable"),
+            np.bincount(which, minlength=len(self.cases)),
+        )
         starts, found = np.cumsum(counts) - counts, np.empty(len(which), dtype=np.intp)
         for some, rows, inside in self._blocks():
             case, within = expand(counts[some])

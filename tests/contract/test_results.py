@@ -37,7 +37,11 @@ def fit(request, fits):
 def test_the_contract_covers_every_function_that_takes_a_formula():
     functions = [f for f in map(vars(sf).get, sf.__all__) if inspect.isroutine(f)]
     with_formula = {f for f in functions if "formula" in inspect.signature(f).parameters}
-    assert with_formula - {analysis.function for analysis in ALL.values()} == {sf.lexis, sf.tmerge}
+    assert with_formula - {analysis.function for analysis in ALL.values()} == {
+        sf.lexis,
+        sf.timeline,
+        sf.tmerge,
+    }
     for analysis in ALL.values():
         parameters = inspect.signature(analysis.function).parameters
         assert list(parameters)[:2] == ["formula", "data"]

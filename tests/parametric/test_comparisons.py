@@ -109,7 +109,7 @@ def test_compare():
     assert_close(table["km_gap"].iloc[1], np.abs(np.array(sides) - mean).max())
     cox = sf.coxph(f"{DEATH} ~ age + sex", lung()).fit()
     with pytest.raises(sf.SurvformError, match="partial likelihood"):
-        sf.compare(fits[0], cox)
+        sf.compare(cox, sf.poisson(f"{DEATH} ~ age + sex", lung()).fit())
     with pytest.raises(sf.SurvformError, match="same rows"):
         sf.compare(fits[0], sf.survreg(f"{DEATH} ~ 1", lung().iloc[1:]).fit())
     assert sf.compare(cox, sf.coxph(f"{DEATH} ~ age", lung()).fit())["df"].tolist() == [2, 1]

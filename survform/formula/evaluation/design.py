@@ -49,6 +49,8 @@ class Accepts:
         one and leaves it to a baseline. None: the terms only form groups, and there is no design.
     dask : "rows", "times" or None
         Whether a Dask DataFrame is taken, and if so whether sums are kept for each distinct time.
+    lowest : float
+        The lowest time: 0, or minus infinity.
     """
 
     name: str
@@ -56,6 +58,7 @@ class Accepts:
     specials: tuple[str, ...] = ()
     intercept: Literal["formula", "implied"] | None = None
     dask: Literal["rows", "times"] | None = None
+    lowest: float = 0.0
 
     def check(self, design: "Design") -> None:
         """Refuse the response or the special terms that have no meaning here."""

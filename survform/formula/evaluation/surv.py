@@ -67,6 +67,7 @@ class ResponseSpec:
     kind: str  # "right", "counting", "interval", "grouped" or "plain"
     parts: dict[str, Expression]
     settings: dict[str, Expression] = field(default_factory=dict)
+    lowest: float = 0.0  # of the times, and so the open lower bound of an interval
 
     @classmethod
     def of(cls, response: Expression) -> "ResponseSpec":
@@ -209,7 +210,8 @@ class ResponseReader:
     def _right(self, times: dict[str, FloatArray], columns: dict[str, Column]) -> Times:
         exit, entry = self._finite("exit", times["exit"]), times.get("entry")
         if entry is None:
-            refuse_rows(exit < 0, self.labels, f"The time {self._name('exit')} is negative")
+            message = f"The time {self._name('exit')} is negative"
+            refuse_rows(exit < self.spec.lowest, self.labels, message)
         else:
             self._finite("entry", entry)
         if "event" not in columns:
@@ -264,20 +266,24 @@ class ResponseReader:
         return indicator(column, self._name("event"), f"The event in {self.spec.label}", advice)
 
     def _intervals(self, times: dict[str, FloatArray], columns: dict[str, Column]) -> Intervals:
-        entry, right = times.get("entry"), times["right"]
+        entry, right, lowest = times.get("entry"), times["right"], self.spec.lowest
         if "left" in times:
             left = times["left"]
         else:
-            left = np.where(self._event(columns["event"], self._finite("right", right)), right, 0)
-        left = np.where(np.isnan(left) | (left == -np.inf), 0, left)
+            exact = self._event(columns["event"], self._finite("right", right))
+            left = np.where(exact, right, lowest)
+        left = np.where(np.isnan(left) | (left == -np.inf), lowest, left)
         right = np.where(np.isnan(right), np.inf, right)
         place = f"bound of {self.spec.label}"
-        refuse_rows((left < 0) | (right < 0), self.labels, f"A {place} is negative")
+        refuse_rows(
+            (left < lowest) | (right < lowest) | (right == -np.inf),
+            self.labels,
+            f"A {place} is negative",
+        )
         refuse_rows(left == np.inf, self.labels, f"The lower {place} is infinite")
         if entry is not None:
-            left = np.where(
-                (left == 0) & (right > 0), np.maximum(self._finite("entry", entry), 0), left
-            )
+            start = np.maximum(self._finite("entry", entry), lowest)
+            left = np.where((left == lowest) & (right > lowest), start, left)
         return Intervals(entry, left, right)
 
 
@@ -290,7 +296,7 @@ def empty_rows(response: Response, spec: ResponseSpec, labels: Any) -> BoolArray
         )
         return response.exit == response.entry
     if isinstance(response, Intervals):
-        entry_time = 0 if response.entry is None else response.entry
+        entry_time = spec.lowest if response.entry is None else response.entry
         early = (response.left < entry_time) | (response.right < entry_time)
         refuse_rows(early, labels, f"A bound of {spec.label} is before the entry")
         refuse_rows(

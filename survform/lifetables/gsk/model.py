@@ -119,6 +119,7 @@ class GSK(LikelihoodModel):
         data: Any,
         *,
         at: Any = None,
+        window: float | None = None,
         breaks: Any = None,
         scale: ScaleName = "log",
         variance: Variance = "multinomial",
@@ -140,6 +141,9 @@ class GSK(LikelihoodModel):
             With `Surv()`, a Dask DataFrame is counted partition by partition.
         at : float or list of float
             When survival is modelled; each is one of the breaks.
+        window : float, optional
+            Model survival through this length of time before each of `at`, among those who reach
+            its start. The windows may overlap: `at=[3, 4, 5], window=3`.
         breaks : list of float
             With `Surv()`, the limits of the intervals [start, end).
         scale : {"log", "identity", "logit", "cloglog"}
@@ -168,7 +172,7 @@ class GSK(LikelihoodModel):
         >>> fit.test_terms()["df"].to_dict(), fit.goodness_of_fit().df
         ({'C(sex)': 1, 'C(ulc)': 1}, 1)
         """
-        settings = Settings.checked(at, scale, variance, add)
+        settings = Settings.checked(at, scale, variance, add, window)
         options = {"weights": weights, "subset": subset, "missing": missing, "timefix": timefix}
         design, rows = cell_design.read_rows(formula, data, groups, len(settings.at), **options)
         grouping = Grouping.of(rows)

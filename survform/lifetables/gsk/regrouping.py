@@ -45,7 +45,7 @@ def _rates(model: GSKModel) -> SurvivalRates:
 
 
 def _check_settings(model: GSKModel, finest: GSKModel) -> None:
-    for name in ("at", "scale", "variance"):
+    for name in ("at", "window", "scale", "variance"):
         ours, theirs = (
             np.ravel(getattr(_rates(m).settings, name)).tolist() for m in (model, finest)
         )

@@ -38,9 +38,12 @@ class Settings:
     scale: str
     variance: str
     add: float
+    window: float | None = None
 
     @classmethod
-    def checked(cls, at: Any, scale: str, variance: str, add: Any) -> "Settings":
+    def checked(
+        cls, at: Any, scale: str, variance: str, add: Any, window: Any = None
+    ) -> "Settings":
         """From the user's options."""
         check_option("scale", scale, SCALES)
         check_option("variance", variance, ("multinomial", "greenwood"))
@@ -54,7 +57,10 @@ class Settings:
                 "at= must be the time at which survival is modelled, such as at=5, or a list of "
                 f"different ones, not {at!r:.80}."
             )
-        return cls(np.sort(times).astype(float), not np.ndim(at), scale, variance, checked_add(add))
+        if window is not None and not (isinstance(window, int | float | np.number) and window > 0):
+            raise SurvformError(f"window={window!r} must be a length of time, such as window=3.")
+        options = scale, variance, checked_add(add), window
+        return cls(np.sort(times).astype(float), not np.ndim(at), *options)
 
 
 def log_survival(cells: FloatArray, variance: str) -> FloatArray:
@@ -78,41 +84,48 @@ class SurvivalRates(Responses):
     """Survival of each group at each time, the times varying fastest.
 
     A period runs from one time of `at` to the next, and the first from the start of the tables.
-    Periods are independent, so log S at two times has the variance of the earlier as covariance.
+    The start of a window ends a period too. Periods are independent, and log S is their sum, so
+    the covariance at two times is the variance of the periods that they share.
     """
 
     def __init__(self, tally: IntervalCounts, settings: Settings, tolerance: float) -> None:
         self.tally, self.settings, self.tolerance = tally, settings, tolerance
-        self.ends = _matching_breaks(tally, settings.at, tolerance)
-        self.n_times = len(self.ends)
-        shape = (len(tally.levels), self.n_times)
+        self.ends, covers = _periods_of_windows(tally, settings, tolerance)
+        self.n_times = len(covers)
+        shape = (len(tally.levels), len(self.ends))
         what = f"The covariance of {shape[0]:,} groups at {shape[1]:,} times"
         check_size(10 * shape[0] * shape[1] ** 2, what, "Use fewer groups or times.")
         cells, period, last = self._periods()
         deaths = sum_by(period, cells[:, 1], len(last)).reshape(shape)
         survivors = (cells[last] @ [1, 0, 0.5]).reshape(shape)
-        degenerate = (deaths == 0) | (survivors == 0)
-        if not settings.add:
-            self._refuse_degenerate(deaths, survivors)
+        degenerate = ((deaths == 0) | (survivors == 0)) & covers.any(axis=0)
+        outcomes = np.minimum(deaths, survivors)
+        if settings.window:  # which may hold a period without deaths
+            outcomes = np.minimum(
+                deaths @ covers.T, survivors[:, covers.cumsum(axis=1).argmax(axis=1)]
+            )
+        if not settings.add and not outcomes.all():
+            self._refuse_degenerate(degenerate, survivors)
+        degenerate &= bool(settings.add)
         cells[last[degenerate.ravel()], :2] += settings.add
 
         steps = sum_by(period, log_survival(cells, settings.variance), len(last))
-        log_s, variance = steps.T.reshape(2, *shape).cumsum(axis=2)
-        scale, order = SCALES[settings.scale], np.arange(shape[1])
-        slope = scale.slope(log_s)
-        blocks = variance[:, np.minimum.outer(order, order)] * slope[:, :, None] * slope[:, None, :]
+        log_p, variance = np.where(covers.any(axis=0), steps.T.reshape(2, *shape), 0)
+        log_s, scale = log_p @ covers.T, SCALES[settings.scale]
+        slopes = scale.slope(log_s)[:, :, None] * covers
+        blocks = (slopes * variance[:, None, :]) @ slopes.transpose(0, 2, 1)
         values = scale.value(log_s).ravel()
         super().__init__(values, block_diagonal(blocks), self._labels(), settings.scale)
         self.subjects, total = float(tally.sizes.sum()), float(deaths.sum())
         self.deaths = int(total) if total.is_integer() else total
-        self._remark(degenerate, np.minimum(deaths, survivors))
+        self._remark(degenerate, outcomes)
 
     def _periods(self) -> tuple[FloatArray, IntArray, IntArray]:
         """The counts of the intervals in use, the period of each, and the last of each period.
 
         A period after a group's last death is given one interval with no one in it.
         """
-        tally, counts, size = self.tally, self.tally.counts, self.n_times
+        tally, counts, size = self.tally, self.tally.counts, len(self.ends)
         rows = np.flatnonzero((counts.at_risk > 0) & (counts.end <= self.ends[-1]))
         group, end = tally.group[rows], counts.end[rows]
         cells = np.column_stack([tally.alive, counts.died, counts.withdrawn])[rows]
@@ -134,10 +147,7 @@ class SurvivalRates(Responses):
     def _named(self, groups: IntArray) -> str:
         return listed(self.tally.labels(groups))
 
-    def _refuse_degenerate(self, deaths: FloatArray, survivors: FloatArray) -> None:
-        bad = (deaths == 0) | (survivors == 0)
-        if not bad.any():
-            return
+    def _refuse_degenerate(self, bad: BoolArray, survivors: FloatArray) -> None:
         group, k = np.argwhere(bad)[0]
         start = self.ends[k - 1] if k else self.tally.counts.start[0]
         problem = f"no deaths in [{start:g}, {self.ends[k]:g})"
@@ -155,6 +165,10 @@ class SurvivalRates(Responses):
         tally, names = self.tally, listed(self.tally.levels.columns, 20, quote=False)
         if names:
             self.notes.append(f"The groups are formed by {names}.")
+        if window := self.settings.window:
+            self.notes.append(
+                f"Survival is from {window:g} before each time, among those alive then."
+            )
         self.notes += tally.notes
         if len(groups := np.flatnonzero(corrected.any(axis=1))):
             self.notes.append(
@@ -224,6 +238,24 @@ def as_index(keys: pd.DataFrame) -> pd.Index:
     if keys.shape[1] > 1:
         return pd.MultiIndex.from_frame(keys)
     return pd.Index(keys.iloc[:, 0]) if keys.shape[1] else keys.index
+
+
+def _periods_of_windows(
+    tally: IntervalCounts, settings: Settings, tolerance: float
+) -> tuple[FloatArray, BoolArray]:
+    """The end of each period, and which periods make up the survival at each time."""
+    at = _matching_breaks(tally, settings.at, tolerance)
+    starts = np.full(len(at), origin := tally.counts.start[0])
+    if settings.window:
+        breaks = distinct(tally.counts.start)[0]
+        starts = snap(at - settings.window, breaks, tolerance + 1e-12 * settings.window)
+        if (odd := ~np.isin(starts, breaks)).any():
+            raise SurvformError(
+                f"With window={settings.window:g}, the window that ends at {at[odd][0]:g} starts at "
+                f"{starts[odd][0]:g}, which is not a break: {listed(breaks, 25)}."
+            )
+    ends = _matching_breaks(tally, np.union1d(at, starts[starts > origin]), tolerance)
+    return ends, (starts[:, None] < ends) & (ends <= at[:, None])
 
 
 def _matching_breaks(tally: IntervalCounts, at: FloatArray, tolerance: float) -> FloatArray:

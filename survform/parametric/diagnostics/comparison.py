@@ -7,6 +7,7 @@ import pandas as pd
 
 from survform.core.display import chi2_pvalue
 from survform.core.errors import SurvformError, warn
+from survform.cox.results import CoxPHResults
 from survform.formula.sample.sample import Sample
 from survform.inference.results import Results, on_same_rows
 from survform.parametric.diagnostics.observed import FittedRows
@@ -19,7 +20,8 @@ def compare(*fits: Results) -> pd.DataFrame:
     Parameters
     ----------
     *fits : Results
-        They need not be nested. A partial likelihood is never ranked against a full one.
+        They need not be nested. Cox fits may stand beside parametric ones; their `llf`, `aic` and
+        `bic` are then NaN, because a partial likelihood cannot be ranked against a full one.
 
     Returns
     -------
@@ -27,6 +29,7 @@ def compare(*fits: Results) -> pd.DataFrame:
         `llf, n_params, aic, bic`; `statistic, df, pvalue`, each fit's likelihood-ratio test
         against itself without covariates; and for `survreg` fits `km_gap`, the largest distance
         between the fitted and the Kaplan-Meier curve of all the rows, up to the last event.
+        `Grouped()` fits add `rsse`, the root of the sum of its squares at the intervals' ends.
 
     Examples
     --------
@@ -39,8 +42,9 @@ def compare(*fits: Results) -> pd.DataFrame:
     >>> sf.compare(*fits)["aic"].idxmin()
     'exponential: age'
     """
+    parametric = [isinstance(fit, SurvRegResults) for fit in fits]
     if all(isinstance(fit, Results) for fit in fits):
-        _check_same_kind(fits)
+        _check_same_kind([f for f in fits if not (any(parametric) and isinstance(f, CoxPHResults))])
     fits = on_same_rows(fits, "compare()")
     for fit in fits:
         fit.record.require_likelihood("compare()", independent=False)
@@ -53,12 +57,13 @@ def compare(*fits: Results) -> pd.DataFrame:
             "The likelihood-ratio tests, AIC and BIC of compare() assume independent rows and "
             "counts for weights, but a fit has a robust variance."
         )
-    if isinstance(fits[0], SurvRegResults):
-        table["km_gap"] = [_gap(fit) for fit in fits]  # type: ignore[arg-type]
+    if any(parametric):
+        table.loc[~np.array(parametric), ["llf", "aic", "bic"]] = np.nan
+        table = table.join(pd.DataFrame([_gaps(fit) for fit in fits], table.index))
     return table
 
 
-def _check_same_kind(fits: tuple[Results, ...]) -> None:
+def _check_same_kind(fits: list[Results]) -> None:
     for one, other in pairwise(fit.model.comparable() for fit in fits):
         if one["model"] != other["model"]:
             raise SurvformError(
@@ -76,6 +81,10 @@ def _check_same_kind(fits: tuple[Results, ...]) -> None:
 
 def _labels(fits: tuple[Results, ...]) -> list[str]:
     names = [fit.model.label or "model" for fit in fits]
+    if any(isinstance(fit, SurvRegResults) for fit in fits):
+        names = [
+            "Cox: " * isinstance(f, CoxPHResults) + n for f, n in zip(fits, names, strict=True)
+        ]
     return [f"{n} ({k + 1})" if names.count(n) > 1 else n for k, n in enumerate(names)]
 
 
@@ -89,8 +98,12 @@ def _row(fit: Results) -> dict[str, float]:
     }
 
 
-def _gap(fit: SurvRegResults) -> float:
+def _gaps(fit: Results) -> dict[str, float]:
+    if not isinstance(fit, SurvRegResults):
+        return {}
     if isinstance(fit.model.rows, Sample):
-        return FittedRows.of(fit.record).largest_gap()
+        rows = FittedRows.of(fit.record)
+        rsse = {"rsse": rows.root_squared_gap()} if rows.kind == "grouped" else {}
+        return {"km_gap": rows.largest_gap()} | rsse
     warn("km_gap needs the rows in memory, so it is NaN after remove_data() and with Dask.")
-    return np.nan
+    return {"km_gap": np.nan}

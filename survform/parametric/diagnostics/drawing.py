@@ -13,7 +13,7 @@ from survform.curves.reading import time_label
 from survform.formula.input.groups import Groups
 from survform.formula.sample.sample import Sample
 from survform.parametric.diagnostics.observed import FittedRows, covariate_groups, nonparametric
-from survform.parametric.diagnostics.residuals import cumulative_hazards
+from survform.parametric.distributions.base import FixedScale
 from survform.parametric.distributions.families import Gamma, LocationScale
 from survform.parametric.quantities import time_at
 from survform.parametric.record import ParametricFit
@@ -94,8 +94,15 @@ def probability_plot(fit: ParametricFit, ax: "Axes | None", by: Any) -> "Axes":
     """The same on the family's probability paper, where a log-location model is a straight line."""
     parts, legend = _parts(fit, by)
     family = fit.model.layout.base
+    if family.origin < 0:
+        raise SurvformError(
+            f'kind="probability" has log time on its axis, and the {family.name} distribution '
+            'lies on the whole line. Use kind="survival" or "cox-snell".'
+        )
     typical = np.hstack([rows.predictors for rows in parts]).mean(axis=1)
     predictors = list(typical[: 1 + len(family.parameters)])
+    if isinstance(family, FixedScale):
+        family, predictors = family.free, [*predictors, family.log_scale]
 
     @np.errstate(all="ignore")
     def height(survival: Any) -> FloatArray:
@@ -130,8 +137,8 @@ def cox_snell_plot(fit: ParametricFit, ax: "Axes | None", by: Any) -> "Axes":
     tables = []
     for rows in parts:
         with np.errstate(all="ignore"):
-            entry, left, right = cumulative_hazards(rows.family, rows.follow, list(rows.predictors))
-        moved = replace(rows.follow, entry=entry, left=left, right=right)
+            entry, left, right = rows.follow.cumulative_hazards(rows.family, rows.predictors)
+        moved = replace(rows.follow, entry=entry, left=left, right=right, origin=0.0)
         table = nonparametric(moved, exact=rows.kind != "interval")
         table = table[np.isfinite(table["cumhaz"])]
         # If everybody enters late, the hazard before the first entry is not seen: take the model's.

@@ -14,7 +14,7 @@ from survform.curves.estimators.survfit import survfit
 from survform.formula.input.groups import Groups, with_levels
 from survform.formula.sample.sample import Sample
 from survform.parametric.distributions.base import Distribution
-from survform.parametric.followup import FollowUp
+from survform.parametric.followup import FollowUp, cumhaz_at
 from survform.parametric.layout import Covariates
 from survform.parametric.record import ParametricFit
 from survform.prediction.population import model_inputs
@@ -24,6 +24,10 @@ MOST_TIMES = 300  # at which a fitted curve is computed; it is interpolated betw
 
 def nonparametric(follow: FollowUp, exact: bool) -> pd.DataFrame:
     """The table of Kaplan and Meier's estimate if times are `exact`, and else of Turnbull's."""
+    if follow.origin < 0:  # the estimates need positive times, and depend only on their order
+        shift = 2 * np.abs(follow.finite_times).max()
+        table = nonparametric(follow.shifted(shift), exact)
+        return table.assign(time=table["time"] - shift)
     data: dict[str, Any] = {
         "left": follow.left,
         "right": follow.right,
@@ -62,7 +66,9 @@ class FittedRows:
 
     @property
     def start(self) -> float:
-        """The first entry."""
+        """The first entry; on the whole line without any, the first time."""
+        if self.follow.origin < 0:
+            return float(self.follow.finite_times.min())
         return 0.0 if self.follow.entry is None else float(self.follow.entry.min())
 
     def observed(self) -> pd.DataFrame:
@@ -79,13 +85,8 @@ class FittedRows:
         total = np.zeros(len(times))
         for rows in row_blocks(distinct.shape[1], len(times)):
             *predictors, weights = distinct[:, rows, None]
-            total += weights[:, 0] @ np.exp(-self._cumhaz(times, predictors))
+            total += weights[:, 0] @ np.exp(-cumhaz_at(self.family, times, predictors))
         return total / distinct[-1].sum()
-
-    def _cumhaz(self, times: FloatArray, predictors: Any) -> FloatArray:
-        return np.where(
-            times > 0, self.family.cumhaz(np.where(times > 0, times, 1), *predictors), 0
-        )
 
     def _among_those_at_risk(self, times: FloatArray) -> FloatArray:
         """The product of the mean chances of living through each step, as a product limit has it."""
@@ -95,10 +96,16 @@ class FittedRows:
         living, present = np.zeros((2, len(times)))
         for rows in row_blocks(len(exit), len(times)):
             stay = np.diff(np.clip(edges, follow.entry[rows, None], exit[rows, None]), axis=1)
-            steps = np.diff(self._cumhaz(edges, self.predictors[:, rows, None]), axis=1)
+            steps = np.diff(cumhaz_at(self.family, edges, self.predictors[:, rows, None]), axis=1)
             living += weights[rows] @ np.where(stay > 0, stay * np.exp(-steps), 0)
             present += weights[rows] @ stay
         return np.cumprod(np.where(present > 0, living / present, 1.0), dtype=float)
+
+    def root_squared_gap(self) -> float:
+        """The root of the sum of squared distances between the two, at a life table's breaks."""
+        table = self.observed()
+        gaps = self.fitted(table["time"].to_numpy()) - table["survival"].to_numpy()
+        return float(np.sqrt(np.nansum(gaps**2)))
 
     def largest_gap(self) -> float:
         """The largest distance between the two, wherever the observed curve is determined.
@@ -130,12 +137,13 @@ def _cells(fit: ParametricFit) -> tuple[pd.DataFrame, pd.DataFrame]:
     if not fit.model.grouped:
         raise SurvformError(
             f"{called_function()} needs a Grouped() response, not {sample.design.response.label}. "
-            'plot(kind="survival") and residuals() compare a fit with subjects.'
+            'Subjects are compared with a fit by goodness_of_fit(method="koziol-green"), and by '
+            'plot(kind="survival").'
         )
     counts, groups = sample.counts, covariate_groups(sample)
     predictors = layout.predictors(fit.params, Covariates.of(sample), 0)
     before, after = (
-        np.where(time > 0, layout.family.cumhaz(np.where(time > 0, time, 1), *predictors), 0)
+        cumhaz_at(layout.family, time, predictors)
         for time in (counts.start, np.where(counts.end < np.inf, counts.end, counts.start))
     )
     effective = counts.at_risk - counts.withdrawn / 2

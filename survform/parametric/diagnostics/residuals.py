@@ -10,7 +10,7 @@ from survform.core.errors import SurvformError, check_option
 from survform.core.jets import Jet
 from survform.formula.sample.sample import Sample
 from survform.inference.residuals import INFLUENCE, influence, is_weighted, with_weights
-from survform.parametric.distributions.base import Cured, Distribution
+from survform.parametric.distributions.base import Cured
 from survform.parametric.followup import FollowUp
 from survform.parametric.layout import Covariates
 from survform.parametric.record import ParametricFit
@@ -49,7 +49,7 @@ def _by_subject(fit: ParametricFit, kind: str, sample: Sample) -> FloatArray:
                 '"cox-snell".'
             )
         return layout.family._standardized(follow.middle, *predictors)
-    entry, left, right = cumulative_hazards(layout.family, follow, predictors)
+    entry, left, right = follow.cumulative_hazards(layout.family, predictors)
     # Within an interval, the mean of a unit exponential that is known to lie there (Farrington, 2000).
     width = np.where(follow.event, right - left, 0)
     within = np.where(width > 0, 1 - np.nan_to_num(width / np.expm1(width)), 0)
@@ -57,18 +57,6 @@ def _by_subject(fit: ParametricFit, kind: str, sample: Sample) -> FloatArray:
     return sum_by(
         sample.subject, expected if kind == "cox-snell" else follow.event - expected, sample.nobs
     )
-
-
-def cumulative_hazards(
-    family: Distribution, follow: FollowUp, predictors: list[Any]
-) -> list[FloatArray]:
-    """Each row's cumulative hazard at its entry, and at its lower and upper bounds."""
-    entry = np.zeros(len(follow.left)) if follow.entry is None else follow.entry
-    found = []
-    for time in (entry, follow.left, follow.right):
-        inner = (time > 0) & (time < np.inf)
-        found.append(np.where(inner, family.cumhaz(np.where(inner, time, 1), *predictors), time))
-    return found
 
 
 def _deviance(fit: ParametricFit, sample: Sample) -> FloatArray:
@@ -90,7 +78,9 @@ def _deviance(fit: ParametricFit, sample: Sample) -> FloatArray:
     follow, shift, trust = FollowUp.of(sample), np.zeros(sample.nobs), np.ones(sample.nobs)
     start = best = moved_by(shift)
     # A time that is only bounded on one side can be made certain, unless cure forbids the event.
-    bounded = follow.event & ((follow.left > 0) | (follow.right == 0) | isinstance(family, Cured))
+    bounded = follow.event & (
+        (follow.left > follow.origin) | (follow.right == follow.origin) | isinstance(family, Cured)
+    )
     searching = sum_by(subject, bounded, sample.nobs) > 0
     certain = ~searching
     for _ in range(200):

@@ -55,6 +55,7 @@ class Distribution:
     metric: Metric = "aft"
     parameters: tuple[str, ...] = ()
 
+    origin = 0.0  # the lowest time; minus infinity for a distribution on the whole line
     _allows_zero = False  # whether an event at time 0 has a finite density
     _n_varying = 1  # how many of the parameters follow ancillary= and strata()
     _unit_bound = False  # whether a change of shape alone pivots about the time 1
@@ -172,6 +173,39 @@ class Cured(Distribution):
 
     def _natural(self, *predictors: Number) -> Natural:
         return self.base._natural(*predictors[:-1]) | {"cure": (predictors[-1], "logit")}
+
+
+@saved
+class FixedScale(Distribution):
+    """The family `free`, whose only further parameter, its log scale, is given."""
+
+    def __init__(self, free: Distribution, scale: float) -> None:
+        self.free, self.log_scale, self.origin = free, np.log(scale), free.origin
+        self.name = f"{free.name} (scale {scale:g})"
+
+    def cumhaz(self, time: FloatArray, *predictors: Number) -> Number:
+        return self.free.cumhaz(time, *predictors, self.log_scale)
+
+    def log_hazard(self, time: FloatArray, *predictors: Number) -> Number:
+        return self.free.log_hazard(time, *predictors, self.log_scale)
+
+    def start(self, location: float, scale: float) -> Sequence[float]:
+        return self.free.start(location, scale)[:1]
+
+    def _log_density(self, time: FloatArray, *predictors: Number) -> Number:
+        return self.free._log_density(time, *predictors, self.log_scale)
+
+    def _log_mean(self, *predictors: Number) -> Number | None:
+        return self.free._log_mean(*predictors, self.log_scale)
+
+    def _standardized(self, time: FloatArray, *predictors: Number) -> FloatArray:
+        return self.free._standardized(time, *predictors, self.log_scale)
+
+    def _natural(self, *predictors: Number) -> Natural:
+        return self.free._natural(*predictors, self.log_scale)
+
+    def _contains(self, other: Distribution) -> bool:
+        return isinstance(other, FixedScale) and other.name == self.name
 
 
 def _capped(cumhaz: Number) -> Number:

@@ -61,16 +61,20 @@ class LocationScale(Distribution):
     def _standardized(self, time: FloatArray, *predictors: Number) -> Number:
         return (np.log(time) - predictors[0]) * np.exp(-predictors[1])
 
+    def _log_stretch(self, time: FloatArray, log_scale: Number) -> Number:
+        """The log of dt / dw."""
+        return log_scale + np.log(time)
+
     def cumhaz(self, time: FloatArray, *predictors: Number) -> Number:
         return self._cumhaz_of(self._standardized(time, *predictors), *predictors[2:])
 
     def log_hazard(self, time: FloatArray, *predictors: Number) -> Number:
         w = self._standardized(time, *predictors)
-        return self._log_hazard_of(w, *predictors[2:]) - (predictors[1] + np.log(time))
+        return self._log_hazard_of(w, *predictors[2:]) - self._log_stretch(time, predictors[1])
 
     def _log_density(self, time: FloatArray, *predictors: Number) -> Number:
         w = self._standardized(time, *predictors)
-        return self._log_density_of(w, *predictors[2:]) - (predictors[1] + np.log(time))
+        return self._log_density_of(w, *predictors[2:]) - self._log_stretch(time, predictors[1])
 
     def _natural(self, *predictors: Number) -> Natural:
         linear, log_scale = predictors[:2]

@@ -1,6 +1,7 @@
 """`smr`: observed against expected deaths, Breslow's relative death rate."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -54,6 +55,8 @@ class SMR(EventTable):
        observed  expected  smr
     0         1       0.5  2.0
     """
+
+    _overlapping = False
 
     def __init__(self, cells: Tabulation, alpha: float) -> None:
         self._expected = expected = cells.totals.expected[:-1]
@@ -125,6 +128,65 @@ class SMR(EventTable):
             rows |= {"trend": (trend, 1), "departure": (max(overall - trend, 0) * (df > 1), df - 1)}
         return tabulate_tests(rows)
 
+    def rolling(self, window: int = 3, *, over: str | None = None) -> "SMR":
+        """The SMRs in overlapping windows of bands, such as years 0-3, 1-4 and 2-5: a smoother curve.
+
+        Parameters
+        ----------
+        window : int
+            The number of neighbouring bands in each.
+        over : str, optional
+            The column of a `tcut`; by default the first.
+
+        Returns
+        -------
+        SMR
+            With `table` and `plot()`. Its windows share events, so they cannot be compared.
+
+        References
+        ----------
+        Breslow, N. E. (1975). Analysis of survival data under the proportional hazards model.
+        International Statistical Review 43, 45-57, section 2.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> rates = sf.RateTable({"age": [0], "rate": [0.1]}, clocks=["age"])
+        >>> cohort = {"years": [0.5, 3], "dead": [1, 1]}
+        >>> formula = "Surv(years, dead) ~ tcut(0, [0, 1, 2, 3])"
+        >>> sf.smr(formula, cohort, rates, {"age": 60}).rolling(2).table["smr"].tolist()
+        [4.0, 5.0]
+        """
+        cells, name = self._cells, self._column("over", over, True)
+        if name not in cells.clocks or self._overlapping:
+            raise SurvformError(
+                "rolling() joins the bands of a term such as tcut(0, seq(0, 10, 1)), which must not "
+                f"overlap already. {name} is not one."
+            )
+        bands = cells.orders[name]
+        if not isinstance(window, int | np.integer) or not 1 <= window <= len(bands):
+            raise SurvformError(f"window={window!r} must be a number of bands, 1 to {len(bands)}.")
+        pairs = zip(bands, bands[window - 1 :], strict=False)
+        spans = pd.Index([f"{a.split(', ')[0]}, {b.split(', ')[1]}" for a, b in pairs])
+        codes = {key: cells.factor(key).codes.astype(np.intp) for key in cells.groups}
+        first = codes[name][:, None] - np.arange(window)  # of each window that holds a cell
+        cell, lag = np.nonzero((first >= 0) & (first < len(spans)))
+        keys = {key: code[cell] for key, code in codes.items()} | {name: first[cell, lag]}
+        _, example, into = np.unique(
+            np.column_stack(list(keys.values())), axis=0, return_index=True, return_inverse=True
+        )
+        groups = cells.groups.iloc[cell[example]].reset_index(drop=True)
+        groups[name] = pd.Categorical.from_codes(keys[name][example], spans)
+        sums = {
+            key: np.append(np.bincount(into.ravel(), values[cell]), values[-1])
+            for key, values in cells.totals._asdict().items()
+            if key in ("n", "time", "events", "expected")
+        }
+        changes = {"totals": cells.totals._replace(**sums), "orders": cells.orders | {name: spans}}
+        result = SMR(replace(cells, groups=groups, **changes), self._alpha)  # type: ignore[arg-type]
+        result._overlapping = window > 1
+        return result
+
     def plot(self, ax: "Axes | None" = None, *, x: str | None = None, log: bool = True) -> "Axes":
         """Draw the SMRs with their limits, a line for each combination of the other terms.
 
@@ -140,6 +202,11 @@ class SMR(EventTable):
 
     def _require_groups(self) -> None:
         self._require_counts()
+        if self._overlapping:
+            raise SurvformError(
+                f"{called_function()} needs independent groups, and overlapping windows share their "
+                "events. Call it before rolling()."
+            )
         if np.count_nonzero(self._expected) < 2:
             raise SurvformError(
                 f"{called_function()} needs two or more groups with expected events. Add a term "

@@ -163,9 +163,15 @@ class ConditionalLogit(CoxPH):
         """
         if not isinstance(formula, str):
             prepare(formula, data, cls.accepts)  # for its message
-        columns = risk_columns(Source(data, "clogit"), at_risk, time, pool)
+        source = Source(data, "clogit")
+        columns = risk_columns(source, at_risk, time, pool)
         options = {"weights": weights, "subset": subset, "missing": missing}
         sample = prepare(formula, data, cls.accepts, columns=columns, optional=columns, **options)
+        if "sampling_weight" in source and "at_risk" in source and sample.offset is None:
+            warn(
+                "These sets were counter-matched, so the ratios are biased unless the formula has "
+                "+ offset(log(sampling_weight))."
+            )
         return cls(sample, end=end, ties=ties, robust=robust, firth=firth)
 
     @cached_property

@@ -134,6 +134,11 @@ def _read_sets(
     sets: Source, sample: Sample, pools: Pools, controls: Any
 ) -> tuple[BoolArray, IntArray]:
     """From the result of `sample_ncc`: the rows that were drawn, and each case's controls."""
+    if "sampling_weight" in sets:
+        raise SurvformError(
+            "ncc_weights() needs controls that were drawn at random, and these were counter-matched. "
+            "Use clogit() with offset(log(sampling_weight))."
+        )
     if controls is not None:
         raise SurvformError("controls= is not needed: the sets say how many each case has.")
     row, case, at_risk = (sets[name].to_numpy() for name in ("row", "case", "at_risk"))

@@ -32,7 +32,11 @@ def risk_columns(source: Source, at_risk: Any, time: Any, pool: Any) -> dict[str
         return {"time": time, POOL: pool}
     if time is None and "time" not in source:
         raise SurvformError("at_risk= needs time=, the column with the time of each set's case.")
-    matched = _matched_on(source)
+    # Against the whole cohort's risk sets, the baseline is the mean over all that was matched on.
+    whole = isinstance(at_risk, str) and at_risk == "cohort_at_risk"
+    if whole and pool is not None:
+        raise SurvformError('at_risk="cohort_at_risk" gives one baseline for all. Leave pool= out.')
+    matched = [] if whole else _matched_on(source)
     names = matched if pool is None else [pool] if isinstance(pool, str) else pool
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise SurvformError(f"pool= must name the columns that were matched on, not {pool!r:.60}.")
@@ -169,7 +173,8 @@ def _pools(sample: Sample) -> tuple[Design, Groups]:
     if CALIPERS in pd.unique(extras.get(DRAWN_FROM, np.empty(0))).tolist():
         raise SurvformError(
             "Absolute risk needs groups that share their risk sets, but with calipers each case has "
-            "its own. Use ncc_weights() and a weighted coxph() instead."
+            'its own. at_risk="cohort_at_risk" averages the baseline over the matching variables; '
+            "ncc_weights() and a weighted coxph() give risks that depend on them."
         )
     for key in (key for key in extras if key.startswith((POOL, DRAWN_FROM))):
         refuse_rows(is_missing(extras[key]), sample.labels, "The pool is missing")

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from survform.core.arrays import FloatArray, IntArray
-from survform.core.errors import SurvformError, listed, strict_keywords, warn
+from survform.core.errors import SurvformError, check_size, listed, strict_keywords, warn
+from survform.core.risksets import RiskSets
 from survform.formula.evaluation.design import Accepts
+from survform.formula.input.groups import Groups
 from survform.formula.prepare import read_sample
 from survform.formula.sample.episodes import read_at
 from survform.formula.sample.sample import Sample
@@ -20,8 +22,10 @@ from survform.sampling.cohort import (
     report_dropped,
     sampled_rows,
 )
+from survform.sampling.pools import Pools
 
-ADDED = ("set", "case", "time", "at_risk", "row", "pool")
+ADDED = ("set", "case", "time", "at_risk", "row", "pool", "cohort_at_risk", "sampling_weight")
+MOST_LEVELS = 20
 CALIPERS = "within calipers"  # in the column pool, for cases that each have their own
 
 
@@ -33,6 +37,7 @@ def sample_ncc(
     controls: int | Literal["all"] = 1,
     seed: Any = None,
     caliper: Mapping[str, Any] | None = None,
+    countermatch: str | None = None,
     covariates: Mapping[str, str] | None = None,
     weights: None = None,
     subset: Any = None,
@@ -56,6 +61,10 @@ def sample_ncc(
     seed : int or numpy Generator, optional
     caliper : dict, optional
         The largest difference from the case, such as {"age": 2}; in days for dates.
+    countermatch : str, optional
+        A column or expression with a few levels, such as a cheap stand-in for the exposure. Each
+        set then has `controls` people of every level, its case among them. The analysis needs
+        `offset(log(sampling_weight))`.
     covariates : dict, optional
         New columns to read at the case's time, such as {"treated": "after(start)"}. They may use
         `after()`, `since()`, `tcut()` and `tt()`.
@@ -70,8 +79,15 @@ def sample_ncc(
         The data's columns and labels, then `set` (from 0, in order of time), `case` (1 or 0),
         `time` (the case's), `at_risk` (the size of the matched risk set, with the case) and `row`
         (the position in the data). With matching, `pool` names the group that was drawn from,
-        such as "sex=1", or is "within calipers". A column of the data with one of these names
+        such as "sex=1", or is "within calipers". Calipers add `cohort_at_risk`, the number at risk
+        before any matching, and counter-matching adds `sampling_weight`.
+        A column of the data with one of these names
         gains a `_`, with a warning unless it is `time` or in the response.
+
+    References
+    ----------
+    Langholz, B. and Borgan, O. (1995). Counter-matching: a stratified nested case-control sampling
+    method. Biometrika 82, 69-79.
 
     Examples
     --------
@@ -84,11 +100,18 @@ def sample_ncc(
     refuse_weights(weights, "sample_ncc")
     wanted = checked_controls(controls)
     options: dict[str, Any] = {"subset": subset, "missing": missing, "timefix": timefix}
-    sample, groups, pools = read_matched("sample_ncc", formula, data, caliper, {}, **options)
+    columns = {"countermatch": countermatch}
+    sample, groups, pools = read_matched("sample_ncc", formula, data, caliper, columns, **options)
     report_dropped(sample)
-    which, drawn = pools.draw(wanted, np.random.default_rng(seed))
-    if controls != "all":
-        _report_short(sample, pools.cases, pools.sizes - 1, wanted)
+    if countermatch is None:
+        which, drawn = pools.draw(wanted, np.random.default_rng(seed))
+        if controls != "all":
+            _report_short(sample, pools.cases, pools.sizes - 1, wanted)
+    else:
+        level = _levels(sample, countermatch)
+        total = np.minimum(pools.sizes, wanted * (int(level.max()) + 1)).sum()
+        check_size(20 * total, f"A sample of {total:,} people", "Ask for fewer controls=.")
+        which, drawn, standing_for = pools.draw_by_level(level, wanted, np.random.default_rng(seed))
 
     n_sets = len(pools.cases)
     number, rows = np.append(np.arange(n_sets), which), np.append(pools.cases, drawn)
@@ -100,6 +123,12 @@ def sample_ncc(
     added |= {"at_risk": pools.sizes[number], "row": positions}
     if caliper or len(groups) > 1:
         added["pool"] = CALIPERS if caliper else np.array(groups.labels, object)[groups.codes[rows]]
+    if caliper:
+        times = sample.times
+        everyone = Pools(RiskSets.of(times.entry, times.exit, times.event), pools.cases)
+        added["cohort_at_risk"] = everyone.sizes[number]
+    if countermatch is not None:
+        added["sampling_weight"] = standing_for[number, level[rows]]
     for name, term in _checked_covariates(covariates).items():
         added[name] = _read_covariate(term, sample, data, positions, time)
     return sampled_rows(data, sample, positions, added)
@@ -112,6 +141,16 @@ def checked_controls(controls: Any) -> int:
     if not is_count(controls):
         raise SurvformError(f'controls={controls!r} must be a whole number, 1 or more, or "all".')
     return min(int(controls), 2**40)
+
+
+def _levels(sample: Sample, name: str) -> IntArray:
+    levels = Groups.of({"level": sample.extras["countermatch"]}, len(sample))
+    if not 2 <= len(levels) <= MOST_LEVELS:
+        raise SurvformError(
+            f"countermatch= needs 2 to {MOST_LEVELS} levels, but {name!s:.60} has {len(levels):,}. "
+            'Group a measurement, as in countermatch="dose > 10".'
+        )
+    return levels.codes
 
 
 def _report_short(sample: Sample, cases: IntArray, others: IntArray, wanted: int) -> None:
