@@ -391,12 +391,15 @@ class PredictingResults(EffectResults):
         )
         copies = [hazard.paths(rows, start) for rows in population.copies(settings)]
         shares = population.shares(np.logical_and.reduce([paths.complete for paths in copies]))
-        end = min(hazard.end, *(paths.end[shares > 0].min() for paths in copies))
-        if end < copies[0].start or (end == copies[0].start and hazard.jumps is None):
+        ends, first = np.min([paths.end for paths in copies], axis=0), copies[0].start
+        end = min(hazard.end, ends[shares > 0].min())
+        unknown = (shares > 0) & (ends <= first if hazard.jumps is None else ends < first)
+        if unknown.any():
             raise SurvformError(
-                f"standardize() needs every subject's hazard from time {copies[0].start:g} on, but "
-                "some are then outside the breaks of tcut() or the fitted bands, or in a stratum whose "
-                "follow-up has ended. Change start_time=, or leave them out of data=."
+                f"standardize() needs every subject's hazard from time {first:g} on, but "
+                f"{unknown.sum():,} are then outside the breaks of tcut() or the fitted bands, or in "
+                f"a stratum that has ended, such as row {listed(population.rows.index[unknown][:1])}. "
+                "Change start_time=, give the clock one value in at=, or leave them out of data=."
             )
         sampled = data is None if target is None else target == "population"
         whose = "as a sample of a population" if sampled else "whose covariates count as fixed"

@@ -221,7 +221,7 @@ def test_standardized_curves_are_means_with_delta_method_errors(fit):
         return np.diff([at.predict(data.assign(sex=s), "survival", 6).mean() for s in (1, 2)])[0]
 
     slope = approx_fprime(fit.params.to_numpy(), difference, centered=True)
-    row = fit.standardize({"sex": [1, 2]}).compare_survival(6).iloc[0]
+    row = fit.standardize({"sex": [1, 2]}, target="sample").compare_survival(6).iloc[0]
     assert_close(
         row[["difference", "se"]],
         [difference(fit.params), np.sqrt(slope @ fit.cov_params() @ slope)],
@@ -242,12 +242,12 @@ def test_standardized_curves_along_each_subjects_own_clock(effort, rtol, monkeyp
 def test_standardized_curves_hold_no_subjects(fit):
     many = pd.DataFrame({"age": np.linspace(20, 80, 3000)})
     sizes = [len(pickle.dumps(fit.standardize({"sex": 1}, data=d))) for d in (many, many[-9:])]
-    assert sizes[0] == sizes[1]
+    assert sizes[0] - sizes[1] == len("3,000") - len("9")  # the note that counts them
 
 
 def test_standardize_leaves_out_only_those_with_missing_values():
     fit = sf.poisson("Surv(years, dead) ~ tcut(age, [0, 60, 110])", melanoma()).fit()
-    with pytest.raises(sf.SurvformError, match="1 are then outside the fitted bands.* row 1"):
+    with pytest.raises(sf.SurvformError, match="1 are then outside .* fitted bands.* row 1"):
         fit.standardize(data={"age": [50, 111]})
     with pytest.warns(sf.SurvformWarning, match="missing value"):
         curves = fit.standardize(data={"age": [50, None]})
@@ -290,10 +290,10 @@ def test_awkward_fits_are_reported():
         ),
         (
             lambda d: sf.poisson("dead ~ sex", d).fit().survfit({"sex": 1}),
-            r"survfit\(\) needs a Surv",
+            r"survfit\(\), needs a Surv",
         ),
         (lambda d: sf.poisson(MODEL, d).fit().baseline_rates(3), "by=3"),
-        (lambda d: sf.poisson(MODEL, d).fit().survfit(), "needs newdata"),
+        (lambda d: sf.poisson(MODEL, d).fit().survfit(), "needs new data"),
         (lambda d: sf.poisson(MODEL, d).fit().survfit(d, start_time=20), "last follow-up"),
         (lambda d: sf.poisson(MODEL, d).fit().predict(d, "survival"), "times="),
         (lambda d: sf.poisson(MODEL, d).fit().predict(d, "rate"), "depends on time"),
