@@ -38,6 +38,7 @@ def test_the_contract_covers_every_function_that_takes_a_formula():
     functions = [f for f in map(vars(sf).get, sf.__all__) if inspect.isroutine(f)]
     with_formula = {f for f in functions if "formula" in inspect.signature(f).parameters}
     assert with_formula - {analysis.function for analysis in ALL.values()} == {
+        sf.impute,  # it drops no rows; tests/imputation has its rules
         sf.lexis,
         sf.timeline,
         sf.tmerge,
