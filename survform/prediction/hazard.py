@@ -72,7 +72,8 @@ class Values(NamedTuple):
                 total[:, columns] += factor.T @ x
                 continue
             places = (factor.T.ravel(), row.T.ravel(), np.arange(width + 1) * n)
-            summing = sparse.csr_array(places, shape=(width, matrix.shape[0]))
+            # Without a copy, dropping the zeros would shift `row`, which other terms share.
+            summing = sparse.csr_array(places, shape=(width, matrix.shape[0]), copy=True)
             summing.eliminate_zeros()
             part = summing @ matrix
             total[:, columns] += part.toarray() if sparse.issparse(part) else part

@@ -16,6 +16,7 @@ MODELS = {
     "efron": (sf.coxph, SURV, {}),
     "breslow, strata": (sf.coxph, SURV + " + strata(site)", {"ties": "breslow"}),
     "after": (sf.coxph, SURV + " + after(wait)", {}),
+    "after, strata": (sf.coxph, SURV + " + after(wait) + strata(site)", {}),
     "tt": (sf.coxph, SURV + " + tt(x * log(t))", {}),
     "tt by groups": (sf.coxph, SURV + " + tt(k * t)", {}),
     "weibull": (sf.survreg, SURV + " + after(wait) + strata(site)", {}),
