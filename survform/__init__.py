@@ -17,6 +17,7 @@ from survform.curves.logrank.survdiff import survdiff
 from survform.curves.results import Curves
 from survform.effects.dose_response import DoseResponse
 from survform.effects.interaction import Interaction
+from survform.formula.input.weights import Survey
 from survform.formula.reshape import survsplit, tmerge
 from survform.imputation.impute import impute
 from survform.imputation.results import PooledResults, pool
@@ -84,6 +85,7 @@ __all__ = [
     "SurvExp",
     "SurvReg",
     "SurvRegResults",
+    "Survey",
     "SurvformError",
     "SurvformWarning",
     "anova",

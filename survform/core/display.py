@@ -78,13 +78,31 @@ def _style(table: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def chi2_pvalue(statistic: Any, df: Any) -> Any:
-    """The upper tail of chi-square; NaN with no degrees of freedom."""
-    return special.chdtrc(df, np.maximum(statistic, 0)) * np.where(np.asarray(df) > 0, 1, np.nan)
+def chi2_pvalue(statistic: Any, df: Any, df_design: int | None = None) -> Any:
+    """The upper tail of chi-square; NaN with no degrees of freedom.
+
+    A survey's variance has `df_design` degrees of freedom of its own, so the tail is that of
+    Hotelling's T^2: Korn and Graubard's (1990) adjusted Wald test, and Student's t if `df` is 1.
+    """
+    statistic, df = np.maximum(statistic, 0), np.where(np.asarray(df) > 0, df, np.nan)
+    if df_design is None:
+        return special.chdtrc(df, statistic)
+    left = np.where(df <= df_design, df_design - df + 1, np.nan)
+    return special.fdtrc(df, left, statistic * left / (df * df_design))
+
+
+def critical_value(alpha: float, df_design: int | None = None) -> float:
+    """The multiple of a standard error that gives two-sided limits at level 1 - alpha.
+
+    It is Student's t with a survey's degrees of freedom, and else normal.
+    """
+    if df_design is None:
+        return normal_quantile(alpha)
+    return float(-special.stdtrit(df_design, alpha / 2))
 
 
 def normal_quantile(alpha: float) -> float:
-    """The multiple of a standard error that gives two-sided limits at level 1 - alpha."""
+    """The normal deviate that is passed, on either side, with probability alpha."""
     return float(-special.ndtri(alpha / 2))
 
 
@@ -99,6 +117,8 @@ class ChiSquareTest(Displayed):
     df : int
     name : str
         What was tested.
+    df_design : int or None
+        A survey's degrees of freedom, which the P value allows for.
 
     Examples
     --------
@@ -109,20 +129,23 @@ class ChiSquareTest(Displayed):
     statistic: float
     df: int
     name: str = "Test"
+    df_design: int | None = None
 
     @property
     def pvalue(self) -> float:
         """The probability of a larger statistic under the hypothesis."""
-        return float(chi2_pvalue(self.statistic, self.df))
+        return float(chi2_pvalue(self.statistic, self.df, self.df_design))
 
     def _sections(self) -> list[Section]:
         p = f"P = {format_pvalue(self.pvalue)}".replace("= <", "< ")
         return [f"{self.name}: chi-square {format_number(self.statistic)} on {self.df} df, {p}"]
 
 
-def tabulate_tests(tests: Mapping[str, tuple[float, float]], name: str = "test") -> pd.DataFrame:
+def tabulate_tests(
+    tests: Mapping[str, tuple[float, float]], name: str = "test", df_design: int | None = None
+) -> pd.DataFrame:
     """A row of `statistic, df, pvalue` for each named pair of a statistic and its df."""
     statistic = np.array([test[0] for test in tests.values()], dtype=float)
     df = np.array([test[1] for test in tests.values()], dtype=int)
-    columns = {"statistic": statistic, "df": df, "pvalue": chi2_pvalue(statistic, df)}
+    columns = {"statistic": statistic, "df": df, "pvalue": chi2_pvalue(statistic, df, df_design)}
     return pd.DataFrame(columns, index=pd.Index(list(tests), name=name))

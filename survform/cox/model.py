@@ -24,8 +24,10 @@ from survform.cox.ties.rules import (
     with_ties,
 )
 from survform.cox.time_dependent.likelihood import TimedLikelihood, check_changing_terms
+from survform.formula.arguments import PerRow
 from survform.formula.arrays import as_sample
 from survform.formula.evaluation.design import Accepts
+from survform.formula.input.weights import Survey
 from survform.formula.prepare import prepare
 from survform.formula.sample.matrices import leave_out
 from survform.formula.sample.partitioned import PartitionedSample
@@ -50,7 +52,9 @@ class CoxPH(LikelihoodModel):
     endog : array of shape (n, 2) or (n, 3)
         The columns (time, event) or (entry, exit, event).
     exog : array or DataFrame of shape (n, p)
-    strata, cluster, offset, weights : arrays of shape (n,), optional
+    strata, cluster, offset, weights, id : arrays of shape (n,), optional
+    survey : Survey, optional
+        Whose columns are arrays.
     missing, timefix, ties, robust, firth
         As in `coxph`.
 
@@ -83,6 +87,8 @@ class CoxPH(LikelihoodModel):
         cluster: Any = None,
         offset: Any = None,
         weights: Any = None,
+        id: PerRow | None = None,
+        survey: Survey | None = None,
         missing: Literal["drop", "raise"] = "drop",
         timefix: bool = True,
         ties: TieMethod = "efron",
@@ -98,7 +104,15 @@ class CoxPH(LikelihoodModel):
         check_option("firth", firth, (False, True))
         specials = {"strata": strata, "cluster": cluster, "offset": offset}
         sample = as_sample(
-            endog, exog, self.accepts, specials, weights=weights, missing=missing, timefix=timefix
+            endog,
+            exog,
+            self.accepts,
+            specials,
+            weights=weights,
+            id=id,
+            survey=survey,
+            missing=missing,
+            timefix=timefix,
         )
         if not sample.n_events:
             raise SurvformError(
@@ -122,8 +136,9 @@ class CoxPH(LikelihoodModel):
         if firth:
             if self.robust:
                 raise SurvformError(
-                    "firth=True cannot have a robust variance, which cluster(), robust=True and "
-                    "weights that are not whole numbers ask for: it is far too small in sparse data."
+                    "firth=True cannot have a robust variance, which robust=True, cluster(), survey=, "
+                    "weights that are not whole numbers and repeated events of one id= ask for: it "
+                    "is far too small in sparse data."
                 )
             self.results_class = FirthCoxPHResults
 
@@ -134,6 +149,8 @@ class CoxPH(LikelihoodModel):
         data: Any,
         *,
         weights: Any = None,
+        id: PerRow | None = None,
+        survey: Survey | None = None,
         subset: Any = None,
         missing: Literal["drop", "raise"] = "drop",
         timefix: bool = True,
@@ -152,6 +169,10 @@ class CoxPH(LikelihoodModel):
         data : DataFrame
         weights : str or array, optional
             Case weights. Whole numbers count as repeated rows; others make the variance robust.
+        id : str or array, optional
+            What joins the rows of one subject. They must not overlap.
+        survey : Survey, optional
+            Sampling weights and their design, for a design-based variance.
         subset : str or boolean array, optional
             The rows to use, such as "age >= 50".
         missing : {"drop", "raise"}
@@ -161,8 +182,8 @@ class CoxPH(LikelihoodModel):
             "discrete" is Cox's logistic likelihood, R's "exact" and SAS's DISCRETE. "marginal" is
             Kalbfleisch and Prentice's, SAS's EXACT. Both need weights that are whole numbers.
         robust : bool, optional
-            Lin and Wei's sandwich variance. By default it is used with `cluster()`, and with
-            weights that are not whole numbers.
+            Lin and Wei's sandwich variance. By default it is used with `cluster()`, with weights
+            that are not whole numbers, and where a subject of `id` has several events.
         firth : bool
             Firth's penalty, which keeps the estimates finite when a level has no events.
 
@@ -185,6 +206,8 @@ class CoxPH(LikelihoodModel):
             data,
             cls.accepts,
             weights=weights,
+            id=id,
+            survey=survey,
             subset=subset,
             missing=missing,
             timefix=timefix,
@@ -308,7 +331,7 @@ def _check_rows(sample: Sample, ties: TieMethod, firth: bool) -> None:
         sample.in_memory("firth=True")
     if ties in EXACT:
         sample.in_memory(f'ties="{ties}"')
-        check_weights(sample.weights, ties)
+        check_weights(sample.fractional_weights, ties)
     if any(expression.uses.continuous for expression in sample.design.expressions):
         sample.in_memory("tt() or since()")
         check_changing_terms(sample)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from survform.core.arrays import IntArray
-from survform.core.errors import SurvformError, check_option, listed, warn
+from survform.core.errors import SurvformError, listed, warn
 from survform.curves.counts import Counts, Rows
 from survform.curves.groups import group_labels
 from survform.curves.steps import as_times
@@ -33,17 +33,6 @@ def rows_of(sample: Sample, groups: Groups, by_cause: bool = False) -> Rows:
     if by_cause and times.cause is not None:
         status, n_causes = times.cause + 1, len(times.causes)  # type: ignore[assignment]
     return Rows(entry, times.exit, status, sample.weights, groups.codes, len(groups), n_causes)
-
-
-def is_robust(sample: Sample, robust: bool | None) -> bool:
-    """Whether errors are robust: as asked, or else with cluster() or fractional weights."""
-    check_option("robust", robust, [None, True, False])
-    clustered = bool(sample.design.role("cluster"))
-    if robust is None:
-        return clustered or sample.fractional_weights
-    if not robust and clustered:
-        raise SurvformError("robust=False would ignore cluster(). Leave out one of the two.")
-    return bool(robust)
 
 
 def check_table_weights(sample: Sample, table: IntArray) -> None:

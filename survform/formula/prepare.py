@@ -18,12 +18,15 @@ from survform.formula.input.columns import (
     clean,
 )
 from survform.formula.input.source import Source
+from survform.formula.input.weights import EstimatedWeights, Survey
 from survform.formula.sample.episodes import read_at, report_outside, split_episodes
 from survform.formula.sample.grouped_checks import check_counts
 from survform.formula.sample.matrices import with_codings
 from survform.formula.sample.partitioned import PartitionedSample
-from survform.formula.sample.reader import Reader
+from survform.formula.sample.reader import SURVEY_WEIGHTS, Reader
 from survform.formula.sample.sample import Sample
+from survform.formula.sample.sampling import Sampling, numbered, read_survey
+from survform.formula.sample.subjects import check_nested, check_subjects, joined
 from survform.formula.sample.term_checks import check_rows, check_timed, with_whole_column
 from survform.formula.syntax.expression import Expression, describe
 from survform.formula.syntax.parse import parse, parse_side
@@ -46,6 +49,8 @@ def read_sample(
     accepts: Accepts,
     *,
     weights: Any = None,
+    id: Any = None,
+    survey: Survey | None = None,
     subset: Any = None,
     missing: str = "drop",
     timefix: bool = True,
@@ -58,7 +63,7 @@ def read_sample(
 
     Parameters
     ----------
-    formula, data, weights, subset, missing, timefix
+    formula, data, weights, id, survey, subset, missing, timefix
         As the user gave them.
     accepts : Accepts
     columns : dict
@@ -81,20 +86,86 @@ def read_sample(
             f'{accepts.name} takes a formula such as "Surv(time, event) ~ x" first, and then the '
             f"data, but was given a {type(formula).__name__} first."
         )
-    arguments = {"weights": weights, "subset": subset, **(columns or {})}
     partitioned = accepts.dask is not None and is_dask(data)
+    estimated = weights if isinstance(weights, EstimatedWeights) else None
+    _check_who(id, survey, estimated, partitioned)
+    if estimated is not None:
+        weights, id = estimated.values, estimated.subjects if id is None else id
+    arguments = {"weights": weights, "id": id, "subset": subset, **(columns or {})}
+    arguments[SURVEY_WEIGHTS] = None if survey is None else survey.weights
     if partitioned:
         data, arguments = with_arguments(data, arguments)
     source = Source(data._meta if partitioned else data, accepts.name)
     source.warn_if_shifted()
     rules = {"optional": optional, "missing": missing, "timefix": timefix}
-    request = plan(formula, source, accepts, arguments, sides or {}, bind=rules)
+    request = plan(formula, source, accepts, arguments, sides or {}, rules, design_columns(survey))
     if partitioned:
         return cast(Sample, read_partitions(request, data, accepts, split))
     reader = Reader(request, source, learning=True)
     sample = reader.read()
+    if id is not None:
+        check_subjects(sample, accepts)
     check_rows(reader, sample, source, accepts)
-    return with_whole_column(sample)
+    sample = with_whole_column(sample)
+    if survey is not None or estimated is not None:
+        sample = _with_sampling(sample, source, id, survey, estimated)
+    return joined(sample) if id is not None and accepts.joins else sample
+
+
+def design_columns(survey: Survey | None) -> tuple[str, ...]:
+    """The columns of a survey's design, which `~ .` leaves out."""
+    columns = survey.columns() if isinstance(survey, Survey) else {}
+    return tuple(column for column in columns.values() if isinstance(column, str))
+
+
+def _check_who(id: Any, survey: Any, estimated: Any, partitioned: bool) -> None:
+    if survey is not None and not isinstance(survey, Survey):
+        raise SurvformError(
+            'survey= takes a design, such as sf.Survey("weight", psu="psu", strata="stratum"), '
+            f"and not a {type(survey).__name__}."
+        )
+    for name, given in {"id=": id, "survey=": survey, "Estimated weights=": estimated}.items():
+        if partitioned and given is not None:
+            raise SurvformError(
+                f"{name} is not supported with a Dask DataFrame. Select the columns that are "
+                "needed, and pass data.compute(). A model's variance by subject needs only cluster()."
+            )
+
+
+def read_columns(source: Source, arguments: Mapping[str, Any], missing: str = "drop") -> Sample:
+    """Arguments that are columns or expressions as `extras`, with no formula to cost a row."""
+    request = plan("y ~ 1", source, Accepts("", responses=("plain",)), arguments, {})
+    request = replace(request, response=False, optional=list(arguments), missing=missing)
+    request.bind(source)
+    return Reader(request, source, learning=True).read()
+
+
+def _with_sampling(
+    sample: Sample,
+    source: Source,
+    id: Any,
+    survey: Survey | None,
+    estimated: EstimatedWeights | None,
+) -> Sample:
+    """The sample with a survey's design and the estimation of its weights, read from all rows."""
+    clusters = {f"cluster {k}": e.spelling for k, e in enumerate(sample.design.role("cluster"))}
+    if isinstance(sample.response, Counts):
+        raise SurvformError(
+            "survey= and estimated weights need a row for each person, and not a Grouped() table."
+        )
+    if survey is not None and clusters:
+        raise SurvformError("With survey=, the clusters are its psu=. Leave out cluster().")
+    with collected_warnings():  # what concerns the rows in use has been said
+        wanted = (survey.columns() if survey else {}) | (clusters or {"id": id})
+        columns = read_columns(source, wanted).extras
+    if survey is None:
+        sampling = Sampling(numbered(list(columns.values()), len(source)))
+    else:
+        sampling = read_survey(survey, columns, source.index, sample.rows)
+    sample = replace(sample, sampling=sampling.estimating(estimated) if estimated else sampling)
+    if survey is not None and survey.replicates is None and id is not None:
+        check_nested(sample, sampling.units[sample.rows], "The survey's stratum or psu")
+    return sample
 
 
 def plan(
@@ -104,11 +175,13 @@ def plan(
     arguments: Mapping[str, Any],
     sides: Mapping[str, str | None],
     bind: Mapping[str, Any] | None = None,
+    spare: tuple[str, ...] = (),
 ) -> Request:
     """Parse the formulas and the arguments, and refuse what the function does not take.
 
     With `bind`, further fields of the request, its names are looked up too. If it fails because
-    of how columns were named, the error shows the right spelling.
+    of how columns were named, the error shows the right spelling. `~ .` leaves out the
+    arguments' columns, and the `spare` ones.
     """
 
     def attempt(spelt: Callable[[Any], Any]) -> Request:
@@ -117,7 +190,7 @@ def plan(
             k: v if isinstance(v, str) and v in source else spelt(v) for k, v in arguments.items()
         }
         request = _plan(
-            spelt(formula), source, accepts, named, {k: spelt(v) for k, v in sides.items()}
+            spelt(formula), source, accepts, named, {k: spelt(v) for k, v in sides.items()}, spare
         )
         if bind is not None:
             request = replace(request, **bind)
@@ -154,8 +227,9 @@ def _plan(
     accepts: Accepts,
     arguments: Mapping[str, Any],
     sides: Mapping[str, str | None],
+    spare: tuple[str, ...],
 ) -> Request:
-    spare = tuple(v for k, v in arguments.items() if isinstance(v, str) and k != "subset")
+    spare += tuple(v for k, v in arguments.items() if isinstance(v, str) and k != "subset")
     response, side = parse(formula, source.names, spare)
     parsed = {MAIN: side}
     for name, text in sides.items():

@@ -10,6 +10,7 @@ from survform.core.arrays import IntArray, expand
 from survform.core.errors import SurvformError, collected_warnings, listed, strict_keywords, warn
 from survform.core.risksets import EventTimes
 from survform.core.times import distinct, snap
+from survform.formula.arguments import PerRow
 from survform.formula.evaluation.design import Accepts
 from survform.formula.evaluation.evaluate import Evaluator
 from survform.formula.evaluation.operators import is_text
@@ -28,6 +29,7 @@ def survsplit(
     data: Any,
     *,
     weights: Any = None,
+    id: PerRow | None = None,
     subset: Any = None,
     missing: Literal["drop", "raise"] = "drop",
     timefix: bool = True,
@@ -41,7 +43,7 @@ def survsplit(
     formula : str
         A `Surv()` response and any terms.
     data : DataFrame
-    weights, subset, missing, timefix
+    weights, id, subset, missing, timefix
         As in `coxph`. Weights that are not a column are returned as `weights`.
 
     Returns
@@ -64,7 +66,14 @@ def survsplit(
     """
     accepts = Accepts("survsplit", specials=("strata", "cluster", "offset", "after", "tcut"))
     sample = prepare(
-        formula, data, accepts, weights=weights, subset=subset, missing=missing, timefix=timefix
+        formula,
+        data,
+        accepts,
+        weights=weights,
+        id=id,
+        subset=subset,
+        missing=missing,
+        timefix=timefix,
     )
     if instant := int((sample.times.start == sample.times.exit).sum()):
         warn(
@@ -134,12 +143,12 @@ def tmerge(
     names = [name for name in seen.names if name not in (id, time)] if columns is None else columns
     names = [names] if isinstance(names, str) else names
     seen = _placed(seen, (id, time), names, missing)
+    _ = source[id]  # it must be a column, and no expression
     sample = prepare(
         formula, data, Accepts("tmerge"), subset=subset, missing=missing, timefix=timefix,
-        columns={"id": source[id]},
+        id=id,
     )  # fmt: skip
     subject, visit_subject, n_subjects = _subjects(sample, source, seen, id)
-    _refuse_overlap(sample, subject, id)
     when = _visit_times(sample, seen, time, subject, visit_subject)
     order = np.flatnonzero(visit_subject >= 0)
     order = order[np.lexsort((when[order], visit_subject[order]))]
@@ -225,15 +234,6 @@ def _subjects(
             f"{strangers.sum()} visits are left out, because their {id} is not in the data: {found}."
         )
     return subject, pd.Index(known).get_indexer(np.asarray(theirs)), len(known)
-
-
-def _refuse_overlap(sample: Sample, subject: IntArray, id: str) -> None:
-    start, exit = sample.times.start, sample.times.exit
-    order, overlap = np.lexsort((start, subject)), np.zeros(len(sample), dtype=bool)
-    overlap[order[1:]] = (np.diff(subject[order]) == 0) & (start[order[1:]] < exit[order[:-1]])
-    refuse_rows(
-        overlap, sample.labels, f"Follow-up overlaps that of another row with the same {id}"
-    )
 
 
 def _visit_times(

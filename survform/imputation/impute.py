@@ -36,6 +36,7 @@ def impute(
     seed: Any = None,
     maxiter: int = 10,
     weights: str | ArrayLike | None = None,
+    id: str | ArrayLike | None = None,
     subset: str | ArrayLike | None = None,
     missing: Literal["drop", "raise"] = "drop",
     timefix: bool = True,
@@ -57,6 +58,8 @@ def impute(
         The rounds of the chain, if several columns are incomplete.
     weights : str or array, optional
         They weight the cumulative hazard, and are a predictor.
+    id : str or array, optional
+        What joins the rows of one subject, who is then imputed once.
     subset : str or array, optional
         Other rows are neither used nor changed.
     missing : {"drop", "raise"}
@@ -85,11 +88,12 @@ def impute(
     for name, value, least in (("m", m, 2), ("maxiter", maxiter, 1)):
         if not isinstance(value, int | np.integer) or value < least:
             raise SurvformError(f"{name}={value!r} must be a whole number, {least} or more.")
-    options = {"weights": weights, "subset": subset, "missing": missing, "timefix": timefix}
+    who = {"weights": weights, "id": id}
+    options: dict[str, Any] = who | {"subset": subset, "missing": missing, "timefix": timefix}
     if not isinstance(formula, str):
         read_sample(formula, data, ACCEPTS)  # for its error
     source = Source(data, "impute")
-    design = plan(formula, source, ACCEPTS, {"weights": weights}, {}, bind={}).design
+    design = plan(formula, source, ACCEPTS, who, {}, bind={}).design
     sample = read_sample(f"{split_sides(formula)[0]} ~ 1", data, ACCEPTS, **options)
     subjects = sample.subject
     variables, origins = _variables(design, source, sample.rows, subjects)

@@ -57,16 +57,16 @@ def draw_units(sample: Sample, units: IntArray, drawn: IntArray) -> Sample:
 
 
 def resample(sample: Sample, rng: np.random.Generator, weights_are_counts: bool) -> Sample:
-    """One bootstrap sample of clusters, frailty groups or input rows."""
+    """One bootstrap sample of clusters, frailty groups or subjects."""
     units = sample.cluster
     if units is None and sample.frailty is not None:
         units = sample.frailty.codes
     if units is None and sample.weights is not None and weights_are_counts:
         # A row stands for so many people, and it is people who are drawn.
-        counts = np.zeros(sample.nobs)
-        counts[sample.subject] = sample.weights
-        weights = rng.multinomial(round(counts.sum()), counts / counts.sum())[sample.subject]
-        return replace(sample, weights=weights.astype(float)).take(weights > 0)
+        counts = sample.weights[sample.first_rows]
+        if np.array_equal(counts[sample.subject], sample.weights):
+            weights = rng.multinomial(round(counts.sum()), counts / counts.sum())[sample.subject]
+            return replace(sample, weights=weights.astype(float)).take(weights > 0)
     units = sample.subject if units is None else units
     size = int(units.max()) + 1
     return draw_units(sample, units, rng.integers(size, size=size))
@@ -99,6 +99,11 @@ def bootstrap(fit: Fit, nrep: int, seed: Any, statistic: Any, results: Any) -> B
     if not isinstance(nrep, int | np.integer) or nrep < 2:
         raise SurvformError(f"nrep={nrep!r} must be a whole number, 2 or more.")
     model, rng = fit.model, np.random.default_rng(seed)
+    if getattr(model.rows, "sampling", None) is not None:
+        raise SurvformError(
+            "bootstrap() would repeat neither the sampling of survey= nor the estimation of "
+            "weights=. The fit's own standard errors allow for them."
+        )
     advice = "Give a smaller nrep: 2,000 is enough for percentile confidence intervals."
     check_size(4.0 * nrep * (len(labels) + 1), f"{nrep:,} bootstrap samples", advice)
     replicates = np.full((nrep, len(labels)), np.nan)

@@ -85,13 +85,23 @@ class Estimates(GenericLikelihoodModelResults):
         return self.model.nobs
 
     @property
+    def n_subjects(self) -> int | None:
+        """The number of subjects, if `id=` was given."""
+        return self.model.n_subjects
+
+    @property
+    def df_design(self) -> int | None:
+        """With `survey=`, the degrees of freedom of the t and F distributions of its Wald tests."""
+        return self.model.df_design
+
+    @property
     def df_model(self) -> int:
         """The number of parameters that the global tests test."""
         return self.model.df_model
 
     @property
     def df_resid(self) -> float:
-        """The number of rows less the number of parameters."""
+        """The number of subjects less that of parameters; or a survey's degrees of freedom."""
         return self.model.df_resid
 
     @property
@@ -116,7 +126,9 @@ class Estimates(GenericLikelihoodModelResults):
 
     @property
     def cov_type(self) -> str:
-        """The kind of variance: "nonrobust", "robust" or "cluster"."""
+        """The kind of variance: "nonrobust", "robust", "cluster" or "survey"."""
+        if self.df_design:
+            return "survey"
         if not self.model.robust:
             return "nonrobust"
         return "robust" if self.model.n_clusters is None else "cluster"

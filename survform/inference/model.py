@@ -30,7 +30,7 @@ from survform.inference.bootstrap import default_resample
 from survform.inference.nesting import spans
 from survform.inference.optimizers import METHODS, statsmodels_search
 from survform.inference.summary import pooled_causes
-from survform.inference.variance import Influence, Variance
+from survform.inference.variance import Influence, Variance, is_robust
 
 if TYPE_CHECKING:
     from survform.inference.results import Results
@@ -61,6 +61,8 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
     firth_available = False
     not_a_likelihood = ""  # the reason, if the objective allows no LR test nor AIC
     caches: tuple[str, ...] = ()  # cached properties that hold rows, to rebuild and never save
+    n_subjects: int | None = None  # with id=
+    df_design: int | None = None  # with survey=
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -90,7 +92,10 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
             if pooled := pooled_causes(sample):
                 self.design = replace(self.design, notes=(*self.design.notes, *pooled))
             self.n_clusters = sample.n_clusters
-            self.robust = _use_robust(robust, sample)
+            self.robust = is_robust(sample, robust)
+            if self.n_clusters == 1:
+                raise SurvformError("cluster() has one value only, so there is no robust variance.")
+            self._note_subjects(sample)
             if doubt_weights(sample, robust) and "robust" in self.options:
                 self.options["robust"] = False  # so that refits do not warn again
             if self.n_clusters is not None and self.n_clusters < max(5, len(self.names) + 1):
@@ -99,6 +104,20 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
                     "its errors will be much too small. Consider strata() or a term instead."
                 )
         self._attach()
+
+    def _note_subjects(self, sample: Sample) -> None:
+        """Keep what is to be said of id=, survey= and estimated weights."""
+        if sample.id is not None:
+            self.n_subjects = sample.n_subjects
+        if sample.sampling is not None and self.robust:
+            notes = tuple(dict.fromkeys((*self.design.notes, *sample.sampling.notes)))
+            self.design = replace(self.design, notes=notes)
+        if sample.surveyed:
+            self.df_design = sample.df_design
+            self.not_a_likelihood = (
+                "with survey= the weighted likelihood is not that of the data. Use Wald tests and "
+                "confidence intervals."
+            )
 
     def _attach(self) -> None:
         """Run statsmodels' own constructor, with none of its rank or constant detection."""
@@ -226,8 +245,8 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
 
     @property
     def df_resid(self) -> float:
-        """The number of rows less the number of parameters."""
-        return self.nobs - len(self.names)
+        """The number of subjects less that of parameters; or a survey's degrees of freedom."""
+        return self.df_design or (self.n_subjects or self.nobs) - len(self.names)
 
     def coordinates(self, params: Any, name: str = "params") -> FloatArray:
         """A user's parameters in the model's coordinates; a Series is matched by name."""
@@ -408,14 +427,3 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
 
 def _whole(count: float) -> Any:
     return int(count) if count == int(count) else float(count)
-
-
-def _use_robust(robust: bool | None, sample: Sample) -> bool:
-    """R's rule: robust with a cluster() or with weights that are not counts."""
-    check_option("robust", robust, (None, True, False))
-    clusters = sample.n_clusters
-    if clusters is not None and robust is not None and not robust:
-        raise SurvformError("robust=False contradicts cluster(), which asks for a robust variance.")
-    if clusters == 1:
-        raise SurvformError("cluster() has one value only, so there is no robust variance.")
-    return clusters is not None or sample.fractional_weights if robust is None else bool(robust)

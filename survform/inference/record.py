@@ -15,6 +15,7 @@ from survform.core.newton import Optimum
 from survform.formula.evaluation.design import Accepts, Design
 from survform.formula.sample.omitted import Omitted
 from survform.formula.sample.sample import Sample
+from survform.inference.variance import Variance
 
 
 class Model(Protocol):
@@ -33,6 +34,7 @@ class Model(Protocol):
     nobs: int
     n_events: int
     n_clusters: int | None
+    df_design: int | None
     exog: Any
 
     @property
@@ -47,6 +49,7 @@ class Model(Protocol):
     def inverse_basis(self) -> FloatArray: ...
     def starting_values(self) -> FloatArray: ...
     def score_rows(self, z: FloatArray) -> FloatArray: ...
+    def variance(self, counts: bool = False) -> Variance: ...
     def score_covariance(self, z: FloatArray) -> FloatArray: ...
     def covariance(self, z: FloatArray, information: FloatArray) -> FloatArray: ...
     def constrained(

@@ -75,7 +75,7 @@ class Results(saving.Enveloped, Estimates):
 
     @property
     def _bic_size(self) -> float:
-        return self.nobs
+        return self.n_subjects or self.nobs
 
     @property
     def aic(self) -> float:
@@ -315,9 +315,9 @@ class Results(saving.Enveloped, Estimates):
     def bootstrap(
         self, nrep: int = 200, *, statistic: Callable[[Any], Any] | None = None, seed: Any = None
     ) -> bootstrap.Bootstrap:
-        """Refit to samples drawn with replacement: of clusters if there are any, or else of rows.
+        """Refit to samples drawn with replacement: of clusters if there are any, or else of subjects.
 
-        A subject with several start-stop rows needs `cluster(id)` in the formula.
+        A subject with several start-stop rows needs `id=`.
 
         Parameters
         ----------
@@ -371,8 +371,11 @@ class Results(saving.Enveloped, Estimates):
         True
         """
         model, tests, own = self.model, self._summary_tests(), self._facts()
-        variance = {"nonrobust": "model-based", "robust": "robust"}.get(self.cov_type)
-        counts = {"Rows": self.nobs, "Events": self.n_events, "Dropped rows": self.n_dropped}
+        variance = {"nonrobust": "model-based", "robust": "robust", "survey": "design-based"}.get(
+            self.cov_type
+        )
+        counts = {"Subjects": self.n_subjects or "", "Rows": self.nobs, "Events": self.n_events}
+        counts["Dropped rows"] = self.n_dropped
         facts = {name: str(count) for name, count in counts.items()}
         facts |= {"Variance": variance or f"robust, {model.n_clusters} clusters"} | own
         if not model.not_a_likelihood:

@@ -1,7 +1,10 @@
 """The migrations, and what is left of the classes that saved files hold and the package has lost."""
 
 from survform.cox.absolute_risk import AbsoluteRiskResults
+from survform.curves.estimators.jackknife import Jackknife
+from survform.curves.logrank.scores import Subjects
 from survform.inference.summary import Summary
+from survform.inference.variance import Variance
 from survform.legacy import renames  # noqa: F401  (first, so that these see the present names)
 from survform.legacy.migrating import Fields, migration
 from survform.parametric.results import SurvRegResults
@@ -39,3 +42,9 @@ def steps_may_be_dependent(fields: Fields) -> None:
 @migration(SurvRegResults, has="_time_label")
 def the_design_labels_time(fields: Fields) -> None:
     del fields["_time_label"]
+
+
+@migration(Jackknife, has="cluster")
+@migration(Subjects, has="cluster")
+def clusters_are_one_kind_of_variance(fields: Fields) -> None:
+    fields["sampling"] = Variance(fields.pop("cluster"))

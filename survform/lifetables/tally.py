@@ -7,25 +7,41 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from survform.core.arrays import FloatArray, IntArray, sum_by
 from survform.core.errors import SurvformError, check_size, listed, warn
-from survform.core.saving import saved_as
+from survform.core.saving import saved, saved_as
 from survform.core.segments import Segments
 from survform.core.times import count_up_to, snap
-from survform.curves.reading import check_table_weights
+from survform.curves.reading import check_table_weights, weight_notes
+from survform.curves.runs import quotient
 from survform.formula.evaluation.functions import checked_breaks
 from survform.formula.evaluation.response import Counts
 from survform.formula.evaluation.surv import refuse_rows
 from survform.formula.input.groups import Groups
 from survform.formula.sample.grouped_checks import table_order
+from survform.formula.sample.plausibility import doubt_weights
 from survform.formula.sample.sample import Sample
+from survform.inference.variance import Variance, is_robust, robust_note
 
 RESPONSES = ("right", "counting", "grouped")
 FRACTIONAL = (
-    "Some weights are not whole numbers. They count as frequencies, so the standard errors do "
-    "not hold for sampling or inverse-probability weights."
+    "Some weights are not whole numbers. In a Grouped() table or with Dask they count as "
+    "frequencies, so the standard errors do not hold for sampling or inverse-probability weights."
 )
+
+
+@saved
+@dataclass(frozen=True)
+class Exits:
+    """The rows behind the counts, for a robust variance: each one's cell in `count_exits`."""
+
+    cell: IntArray
+    weights: FloatArray
+    breaks: FloatArray
+    variance: Variance
+    df_design: int | None
 
 
 @saved_as("Tally")
@@ -42,12 +58,15 @@ class IntervalCounts:
     counts : Counts
     notes : tuple of str
         What a reader should know of how the counts were made.
+    rows : Exits or None
+        If the variance is robust. All groups then have the same intervals.
     """
 
     levels: pd.DataFrame
     group: IntArray
     counts: Counts
     notes: tuple[str, ...] = ()
+    rows: Exits | None = None
 
     @classmethod
     def of_exits(
@@ -93,6 +112,41 @@ class IntervalCounts:
         alive = counts.at_risk - counts.died - counts.withdrawn
         return np.where(alive > 1e-12 * counts.at_risk, alive, 0)  # fractions leave rounding
 
+    @property
+    def df_design(self) -> int | None:
+        """A survey's degrees of freedom."""
+        return None if self.rows is None else self.rows.df_design
+
+    def of_people(self) -> "IntervalCounts":
+        """The counts without any sampling weights."""
+        if (rows := self.rows) is None:
+            return self
+        exits = np.bincount(rows.cell, minlength=2 * len(self.levels) * len(rows.breaks))
+        return self.of_exits(
+            self.levels, rows.breaks, exits.reshape(len(self.levels), -1, 2).astype(float)
+        )
+
+    def risk_covariance(self) -> FloatArray:
+        """The robust covariance of q = died / effective, in all groups and intervals.
+
+        Its derivative is (1 - q) / effective in a death, and -q / effective in the part of an
+        interval that someone survives: a half if withdrawn in it, and all of it if followed on.
+        """
+        rows, counts, groups = self.rows, self.counts, len(self.levels)
+        assert rows is not None
+        n, width = len(rows.cell), len(rows.breaks)
+        size = 2 * groups * width
+        what = f"The robust variance of {groups:,} groups in {width - 1:,} intervals"
+        check_size(4.0 * size**2, what, "Use fewer groups or breaks.")
+        effective = (counts.at_risk - counts.withdrawn / 2).reshape(groups, 1, -1)
+        q = quotient(counts.died.reshape(groups, 1, -1), effective)
+        ahead = np.arange(width).repeat(2)[:, None] - np.arange(width - 1)
+        died = (ahead == 0) & (np.arange(2 * width) % 2 == 1)[:, None]
+        exposed = (ahead > 0) + (ahead == 0) * (1 + died) / 2
+        slopes = sparse.block_diag(quotient(died - q * exposed, effective), format="csr")
+        influence = sparse.csr_array((rows.weights, (np.arange(n), rows.cell)), (n, size))
+        return slopes.T @ rows.variance.covariance(influence) @ slopes
+
     def labels(self, groups: IntArray) -> list[str]:
         """The names of the first few of some groups, for a message."""
         return Groups(groups, self.levels.iloc[groups[:6]]).labels
@@ -117,8 +171,11 @@ class IntervalCounts:
     def resampled(self, rng: np.random.Generator) -> "IntervalCounts":
         """The counts of as many patients, drawn with replacement within each group."""
         counts, group = self.counts, self.group
-        if (counts.table()[:, 2:] % 1).any():
-            raise SurvformError("bootstrap() draws patients, so the counts must be whole numbers.")
+        if (counts.table()[:, 2:] % 1).any() or self.rows is not None:
+            raise SurvformError(
+                "bootstrap() draws patients, so the counts must be whole numbers, "
+                "and not sums of the weights of survey= or other sampling weights."
+            )
         place = np.arange(len(group)) - self.first[group]
         exits = np.zeros((len(self.levels), place.max() + 2, 2))
         exits[group, place] = np.column_stack([counts.withdrawn, counts.died])
@@ -135,13 +192,22 @@ def count_exits(sample: Sample, groups: Groups, breaks: FloatArray) -> FloatArra
 
     The shape is (groups, intervals + 1, 2). The extra interval holds all who reach the last break.
     """
+    shape = (len(groups), len(breaks), 2)
+    what = f"A life table of {len(groups):,} groups and {len(breaks) - 1:,} intervals"
+    check_size(20 * len(groups) * len(breaks), what, "Use fewer groups or breaks.")
+    cell = _exit_cells(sample, groups, breaks)
+    return np.bincount(cell, sample.weights, np.prod(shape)).astype(float).reshape(shape)
+
+
+def _exit_cells(sample: Sample, groups: Groups, breaks: FloatArray) -> IntArray:
     times, tolerance = sample.times, sample.design.tolerance
     if times.entry is not None:
         refuse_rows(
             times.start > breaks[0] + tolerance,
             sample.labels,
             f"A life table follows everyone from its first break, {breaks[0]:g}, but entry is later",
-            "For delayed entry use survfit(), pyears() or coxph().",
+            "For delayed entry use survfit(), pyears() or coxph(). If a subject's follow-up is "
+            "merely cut into rows, give id=.",
         )
     interval = count_up_to(breaks, snap(times.exit, breaks, tolerance)) - 1
     refuse_rows(
@@ -150,11 +216,7 @@ def count_exits(sample: Sample, groups: Groups, breaks: FloatArray) -> FloatArra
         f"Follow-up ends before the first break, {breaks[0]:g},",
         "Start the breaks earlier, or leave those rows out with subset=.",
     )
-    shape = (len(groups), len(breaks), 2)
-    what = f"A life table of {len(groups):,} groups and {len(breaks) - 1:,} intervals"
-    check_size(20 * len(groups) * len(breaks), what, "Use fewer groups or breaks.")
-    cell = (groups.codes * len(breaks) + interval) * 2 + times.event
-    return np.bincount(cell, sample.weights, np.prod(shape)).astype(float).reshape(shape)
+    return (groups.codes * len(breaks) + interval) * 2 + times.event
 
 
 def tally_of(
@@ -162,13 +224,20 @@ def tally_of(
     grouping: Callable[[Sample], Groups],
     breaks: Any,
     caller: str,
+    robust: bool | None,
     pool: bool = False,
 ) -> IntervalCounts:
     """Count patients between the breaks, or check the counts of a published table.
 
     With `pool`, several published tables that fall in one group are added up.
     """
-    if sample.design.response.kind == "grouped":
+    doubt_weights(sample, robust)
+    grouped = sample.design.response.kind == "grouped"
+    if robust and grouped:
+        raise SurvformError("robust=True needs a row for each person, and not a Grouped() table.")
+    if robust:
+        sample.in_memory("robust=True")
+    if grouped:
         if breaks is not None:
             raise SurvformError("breaks= does not apply to Grouped(), which has its own intervals.")
         tally = _published(sample, grouping(sample), pool)
@@ -180,10 +249,15 @@ def tally_of(
         starts = listed((f"{start:g}" for start in np.unique(tally.origins)), quote=False)
         note = f"Survival is conditional on reaching the start of the table: {starts}."
         tally = replace(tally, notes=(*tally.notes, note))
-    if not sample.fractional_weights:
+    tally = replace(tally, notes=(*tally.notes, *weight_notes(sample)))
+    if not is_robust(sample, robust):
         return tally
-    warn(FRACTIONAL)
-    return replace(tally, notes=(*tally.notes, FRACTIONAL))
+    if grouped or not isinstance(sample, Sample):
+        warn(FRACTIONAL)
+        return replace(tally, notes=(*tally.notes, FRACTIONAL))
+    cell, variance = _exit_cells(sample, grouping(sample), breaks), Variance.of(sample)
+    rows = Exits(cell, sample.row_weights, breaks, variance, sample.df_design)
+    return replace(tally, notes=(*tally.notes, robust_note(sample)), rows=rows)
 
 
 def table_breaks(breaks: Any, caller: str) -> FloatArray:

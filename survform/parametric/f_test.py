@@ -12,6 +12,7 @@ from survform.core.display import Displayed, Section, format_number, format_pval
 from survform.core.errors import SurvformError, listed, strict_keywords
 from survform.core.saving import saved
 from survform.curves.groups import group_labels
+from survform.formula.arguments import PerRow
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.groups import Groups, with_levels
 from survform.formula.prepare import prepare
@@ -74,6 +75,7 @@ def cox_f_test(
     data: Any,
     *,
     weights: Any = None,
+    id: PerRow | None = None,
     subset: Any = None,
     missing: str = "drop",
     alpha: float = 0.05,
@@ -89,6 +91,8 @@ def cox_f_test(
     data : DataFrame or Dask DataFrame
     weights : str or array, optional
         Whole numbers, which count as repeated rows.
+    id : str or array, optional
+        The subject, who must have one row only.
     subset : str or boolean array, optional
     missing : {"drop", "raise"}
     alpha : float
@@ -104,7 +108,7 @@ def cox_f_test(
     >>> round(test.statistic, 2)
     1.92
     """
-    sample = prepare(formula, data, ACCEPTS, weights=weights, subset=subset, missing=missing)
+    sample = prepare(formula, data, ACCEPTS, weights=weights, id=id, subset=subset, missing=missing)
     if sample.fractional_weights:
         raise SurvformError(
             "cox_f_test() counts events, so weights= must be whole numbers. With sampling weights "

@@ -12,8 +12,10 @@ from survform.core.arrays import FloatArray, IntArray
 from survform.core.errors import SurvformError, called_function
 from survform.core.newton import Evaluation, Optimum, OutOfRange, newton_step
 from survform.core.saving import saved
+from survform.formula.arguments import PerRow
 from survform.formula.arrays import as_sample
 from survform.formula.evaluation.design import Accepts
+from survform.formula.input.weights import Survey
 from survform.formula.prepare import prepare
 from survform.formula.sample.partitioned import PartitionedSample
 from survform.formula.sample.sample import Sample
@@ -61,7 +63,9 @@ class SurvReg(LikelihoodModel):
         The columns (time, event), (entry, exit, event), or the five of `Grouped()`.
     exog : array or DataFrame of shape (n, p)
         No intercept is added: give a first column of ones.
-    strata, cluster, offset, weights : arrays of shape (n,), optional
+    strata, cluster, offset, weights, id : arrays of shape (n,), optional
+    survey : Survey, optional
+        Whose columns are arrays.
     missing, timefix, dist, metric, ancillary, cure, df, knots, scale, robust
         As in `survreg`; `ancillary` and `cure` name columns of `exog`.
 
@@ -99,6 +103,8 @@ class SurvReg(LikelihoodModel):
         cluster: Any = None,
         offset: Any = None,
         weights: Any = None,
+        id: PerRow | None = None,
+        survey: Survey | None = None,
         missing: Literal["drop", "raise"] = "drop",
         timefix: bool = True,
         dist: DistName | Distribution = "weibull",
@@ -113,7 +119,8 @@ class SurvReg(LikelihoodModel):
         sample: Any = endog
         if not isinstance(endog, PartitionedSample):
             specials = {"strata": strata, "cluster": cluster, "offset": offset}
-            options = {"weights": weights, "missing": missing, "timefix": timefix}
+            who = {"weights": weights, "id": id, "survey": survey}
+            options = who | {"missing": missing, "timefix": timefix}
             sides = {ANCILLARY: ancillary, CURE: cure}
             accepts = setup.accepting(self.accepts, dist)
             sample = as_sample(endog, exog, accepts, specials, sides=sides, **options)
@@ -171,6 +178,8 @@ class SurvReg(LikelihoodModel):
         data: Any,
         *,
         weights: Any = None,
+        id: PerRow | None = None,
+        survey: Survey | None = None,
         subset: Any = None,
         missing: Literal["drop", "raise"] = "drop",
         timefix: bool = True,
@@ -192,6 +201,8 @@ class SurvReg(LikelihoodModel):
         data : DataFrame or Dask DataFrame
         weights : str or array, optional
             Case weights. Whole numbers count as repeated rows; others make the variance robust.
+        id, survey
+            As in `coxph`.
         subset : str or boolean array, optional
         missing : {"drop", "raise"}
         timefix : bool
@@ -235,6 +246,8 @@ class SurvReg(LikelihoodModel):
             data,
             setup.accepting(cls.accepts, dist),
             weights=weights,
+            id=id,
+            survey=survey,
             subset=subset,
             missing=missing,
             timefix=timefix,

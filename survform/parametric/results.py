@@ -80,7 +80,7 @@ class SurvRegResults(PredictingResults):
     def _bic_size(self) -> float:  # type: ignore[override]
         """A life table's rows are intervals, so its subjects are counted instead."""
         if not self.model.grouped:
-            return self.nobs
+            return super()._bic_size
         counts, weights = self.model.sample.counts, self.model.sample.weights
         starting = counts.at_risk * (counts.start == counts.start.min())
         return float(starting.sum() if weights is None else weights @ starting)

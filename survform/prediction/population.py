@@ -82,6 +82,9 @@ class Population:
         if isinstance(table, Counts):
             first = table.start[rows] == table.start.min()
             return cls(sample.data()[first], (weights * table.at_risk[rows])[first])
+        if sample.id is not None:
+            rows = sample.first_rows
+            return cls(sample.data().iloc[sample.input_row[rows]], sample.row_weights[rows], rows)
         first = _subjects(sample)
         return cls(sample.data()[first], weights[first], rows[first])
 
@@ -158,7 +161,7 @@ def _subjects(sample: Sample) -> BoolArray:
         guess = f"all {len(first):,} rows"
     warn(
         f"standardize() cannot tell which start-stop rows are one subject's, and takes {guess} as "
-        "the subjects. To be sure, give data= a table with one row for each subject."
+        "the subjects. To be sure, fit with id=, or give data= with a row for each subject."
     )
     return first
 

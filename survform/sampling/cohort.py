@@ -58,13 +58,6 @@ def flag(sample: Sample, name: str) -> BoolArray:
     return indicator(sample.extras[name], "it", f"{name}=", lambda _: advice)
 
 
-def people(sample: Sample) -> IntArray:
-    """The number of each row's person: by id=, or else by the input's row."""
-    if "id" not in sample.extras:
-        return sample.subject
-    return Groups.of({"id": sample.extras["id"]}, len(sample)).codes
-
-
 def any_row(person: IntArray, rows: BoolArray) -> BoolArray:
     """Which people have one of the rows."""
     return np.bincount(person, rows) > 0

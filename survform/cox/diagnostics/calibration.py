@@ -110,7 +110,7 @@ def calibration(fit: CoxFit, groups: Any, start_time: float | None, alpha: float
     warn_of_empty_risk_sets(counts, levels)
     errors = Greenwood(counts)
     if fit.model.robust:
-        errors = Robust(counts, Jackknife.of(rows, places, sample.units))
+        errors = Robust(counts, Jackknife.of(rows, places, fit.model.variance()))
     common: dict[str, Any] = {
         "start": min(start, float(sample.times.exit.min())),
         "notes": [] if start_time is None else [f"Conditional on reaching time {start:g}."],

@@ -15,6 +15,8 @@ from survform.cox.diagnostics.residual_process import linear_predictor
 from survform.cox.record import CoxFit
 from survform.formula.prepare import apply_design
 from survform.formula.sample.sample import Sample
+from survform.formula.sample.subjects import ROWS_AS_SUBJECTS
+from survform.inference.variance import Variance
 
 
 @saved
@@ -106,15 +108,13 @@ def _estimate(counts: FloatArray, sample: Sample, robust: bool) -> Concordance:
     if pairs <= 0:
         return Concordance(np.nan, np.nan, 0.0, 0.0, 0.0)
     influence = (counts[1] - net / pairs * counts[0]) / (2 * pairs)
-    influence *= weights if robust else np.sqrt(weights)  # whole weights are repeated rows
-    if (units := sample.units) is not None:
-        influence = np.bincount(units, influence)
+    variance = Variance.of(sample, counts=not robust).covariance((influence * weights)[:, None])
     notes = sample.omitted.notes
-    if sample.design.response.kind == "counting" and sample.cluster is None:
-        notes.append("The error takes each row as a subject. If one has several, add cluster(id).")
+    if sample.design.response.kind == "counting" and sample.cluster is None and sample.id is None:
+        notes.append(ROWS_AS_SUBJECTS)
     return Concordance(
         estimate=float(0.5 + net / pairs / 2),
-        se=float(np.sqrt(influence @ influence)),
+        se=float(np.sqrt(max(variance.item(), 0))),
         concordant=float(pairs - tied + net) / 2,
         discordant=float(pairs - tied - net) / 2,
         tied=float(tied),

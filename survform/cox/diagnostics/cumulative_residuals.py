@@ -154,6 +154,8 @@ def assess(fit: CoxFit, form: Any, nsim: int, seed: Any) -> Assessment:
     require_simple_ties(fit, "assess()")
     if not isinstance(nsim, int | np.integer) or nsim < 1:
         raise SurvformError(f"nsim={nsim!r} must be a whole number, 1 or more.")
+    if sample.surveyed:
+        raise SurvformError("assess() cannot simulate the sampling of survey=. Use check_ph().")
     if fit.infinite.any():
         raise SurvformError("assess() needs finite coefficients. Merge levels, or use firth=True.")
     state, names = model.likelihood.at(fit.z), model.names

@@ -23,7 +23,7 @@ from survform.cox.likelihood import RiskSetSums
 from survform.cox.record import CoxFit
 from survform.curves.reading import time_label
 from survform.formula.sample.sample import Sample
-from survform.inference.variance import Variance
+from survform.inference.variance import Variance, is_robust
 
 Transform: TypeAlias = Literal["km", "rank", "identity", "log"] | Callable[[FloatArray], Any]
 
@@ -38,6 +38,8 @@ def check_ph(fit: CoxFit, transform: Transform, terms: bool, robust: bool | None
     require_simple_ties(fit, "check_ph()")
     state = model.likelihood.at(fit.z)
     g = transformed(sample, state.likelihood.sets, transform)
+    if sample.surveyed:
+        robust = is_robust(sample, robust)
     if robust is None and model.robust:
         warn(
             "check_ph() gives R's test, which takes rows as independent and weights as counts, but "
@@ -90,7 +92,9 @@ class _Tests:
         self.telling = np.diag(self.cov) > 1e-9 * np.diag(fit.information) * np.mean(g * g)
         self.telling &= ~fit.infinite
         self.reference = np.diag(own)
-        self.meat = _score_variance(fit.model.sample, state, g, slope) if robust else self.cov
+        self.meat = self.cov
+        if robust:
+            self.meat = _score_variance(fit.model.sample, fit.model.variance(), state, g, slope)
 
     def of(self, columns: list[int]) -> tuple[float, int]:
         """The statistic for some columns, and its degrees of freedom."""
@@ -108,7 +112,7 @@ def _information(state: RiskSetSums, factor: FloatArray) -> FloatArray:
 
 
 def _score_variance(
-    sample: Sample, state: RiskSetSums, g: FloatArray, slope: FloatArray
+    sample: Sample, variance: Variance, state: RiskSetSums, g: FloatArray, slope: FloatArray
 ) -> FloatArray:
     """The variance of the score from its parts in each cluster."""
     rows, at, residuals = schoenfeld(state)
@@ -116,7 +120,7 @@ def _score_variance(
     parts[rows] += g[at, None] * residuals
     if sample.weights is not None:
         parts *= sample.weights[:, None]
-    return Variance.of(sample).covariance(parts)
+    return variance.covariance(parts)
 
 
 def transformed(sample: Sample, sets: RiskSets, transform: Transform) -> FloatArray:

@@ -59,6 +59,7 @@ def cuts(sample: Sample, counts: FloatArray) -> tuple[IntArray, FloatArray]:
     mixed = np.sqrt(np.arange(2.0, 2 + sample.exog.shape[1]) + np.pi)  # tells unequal rows apart
     strata = None if sample.strata is None else sample.strata.codes
     keys = [linear_predictor(sample.exog, mixed, sample.offset), strata, sample.cluster]
+    keys.append(None if sample.id is None else sample.subject)
     alike = [key for key in keys if key is not None]
     stopping = pd.DataFrame({"row": rows, "count": counts[rows]}).groupby(
         [key[rows] for key in (times.exit, *alike)]

@@ -15,14 +15,17 @@ from survform.cox.finegray.results import FineGrayResults
 from survform.cox.finegray.subdistribution import COMPETING, FollowUp, extended
 from survform.cox.likelihood import PartialLikelihood
 from survform.cox.setup import estimable, partial_likelihood
+from survform.formula.arguments import PerRow
 from survform.formula.arrays import as_sample, named_columns
 from survform.formula.evaluation.design import Accepts
+from survform.formula.input.weights import Survey
 from survform.formula.prepare import complete, read_sample
 from survform.formula.sample.matrices import leave_out
 from survform.formula.sample.sample import Sample
+from survform.formula.sample.subjects import ROWS_AS_SUBJECTS
 from survform.inference.bootstrap import resample
 from survform.inference.model import LikelihoodModel
-from survform.inference.variance import Influence, Variance
+from survform.inference.variance import Influence, Variance, is_robust
 from survform.prediction.baseline import Baseline, membership
 
 Method = Literal["geskus", "fine-gray"]
@@ -38,7 +41,9 @@ class FineGray(LikelihoodModel):
         The columns (time, status) or (entry, exit, status). A status of 0 is a censoring, and
         every other number is a cause.
     exog : array or DataFrame of shape (n, p)
-    strata, cluster, offset, weights : arrays of shape (n,), optional
+    strata, cluster, offset, weights, id : arrays of shape (n,), optional
+    survey : Survey, optional
+        Whose columns are arrays.
     cause, missing, timefix, ties, method
         As in `finegray`.
 
@@ -53,7 +58,10 @@ class FineGray(LikelihoodModel):
     """
 
     accepts = Accepts(
-        "finegray", specials=("strata", "cluster", "offset", "after", "tcut"), intercept="implied"
+        "finegray",
+        specials=("strata", "cluster", "offset", "after", "tcut"),
+        intercept="implied",
+        final_events=True,
     )
     results_class = FineGrayResults
     title = "Fine-Gray model of the subdistribution hazard"
@@ -75,6 +83,8 @@ class FineGray(LikelihoodModel):
         cluster: Any = None,
         offset: Any = None,
         weights: Any = None,
+        id: PerRow | None = None,
+        survey: Survey | None = None,
         missing: Literal["drop", "raise"] = "drop",
         timefix: bool = True,
         ties: Literal["efron", "breslow"] = "efron",
@@ -83,7 +93,8 @@ class FineGray(LikelihoodModel):
         check_option("ties", ties, ("efron", "breslow"))
         check_option("method", method, ("geskus", "fine-gray"))
         specials = {"strata": strata, "cluster": cluster, "offset": offset}
-        options = {"weights": weights, "missing": missing, "timefix": timefix}
+        who = {"weights": weights, "id": id, "survey": survey}
+        options = who | {"missing": missing, "timefix": timefix}
         sample = (
             endog if isinstance(endog, Sample) else _from_arrays(endog, exog, specials, options)
         )
@@ -116,6 +127,8 @@ class FineGray(LikelihoodModel):
         *,
         cause: Any = None,
         weights: Any = None,
+        id: PerRow | None = None,
+        survey: Survey | None = None,
         subset: Any = None,
         missing: Literal["drop", "raise"] = "drop",
         timefix: bool = True,
@@ -129,13 +142,15 @@ class FineGray(LikelihoodModel):
         formula : str
             Such as "Surv(time, status, censored=0) ~ sex + age": the other codes are the causes.
             `strata()` gives each stratum its own baseline and its own curve of censoring. If a
-            subject has several rows, name the subject in `cluster()`.
+            subject has several rows, give `id=`.
         data : DataFrame
         cause : optional
             The code of the cause to model; by default the first, as in R.
         weights : str or array, optional
             Whole numbers count as repeated rows. Others, and any with `cluster()`, are sampling
             weights.
+        id, survey
+            As in `coxph`.
         subset : str or boolean array, optional
         missing : {"drop", "raise"}
         timefix : bool
@@ -159,7 +174,8 @@ class FineGray(LikelihoodModel):
                      ratio  lower  upper  pvalue
         C(sex)[T.2]   1.89   1.13   3.17    0.02
         """
-        options = {"weights": weights, "subset": subset, "missing": missing, "timefix": timefix}
+        who = {"weights": weights, "id": id, "survey": survey}
+        options = who | {"subset": subset, "missing": missing, "timefix": timefix}
         sample = read_sample(formula, data, cls.accepts, **options)  # type: ignore[arg-type]
         return cls(sample, cause=cause, ties=ties, method=method)
 
@@ -175,10 +191,7 @@ class FineGray(LikelihoodModel):
     @property
     def _counted(self) -> bool:
         """Whether a row of weight w stands for w independent subjects."""
-        sample = self.sample
-        return (
-            sample.weights is not None and sample.cluster is None and not sample.fractional_weights
-        )
+        return self.sample.weighted and not is_robust(self.sample)
 
     def evaluate(self, z: FloatArray) -> Evaluation:
         return self.likelihood.evaluate(z)
@@ -241,9 +254,10 @@ def _from_arrays(
 
 
 def _entries_differ(sample: Sample) -> bool:
-    """Whether some input row starts late; one that after() or tcut() has cut does not."""
-    first = np.diff(sample.subject, prepend=-1) > 0
-    return bool(np.ptp(sample.times.start[first]))
+    """Whether some subject starts late, or again after a gap."""
+    times, order = sample.times, sample.in_order
+    gaps = (np.diff(sample.subject[order]) == 0) & (times.start[order[1:]] > times.exit[order[:-1]])
+    return bool(np.ptp(times.start[sample.first_rows]) or gaps.any())
 
 
 def _for_cause(sample: Sample, cause: Any) -> tuple[Any, Sample]:
@@ -270,8 +284,8 @@ def _for_cause(sample: Sample, cause: Any) -> tuple[Any, Sample]:
         )
     for message in messages:
         warn(message)
-    if _entries_differ(sample) and sample.cluster is None:
-        note = "Errors take each row as a subject; if a subject has several, add cluster()."
+    if _entries_differ(sample) and sample.cluster is None and sample.id is None:
+        note = ROWS_AS_SUBJECTS
         sample = replace(sample, design=replace(sample.design, notes=(*sample.design.notes, note)))
     return times.causes[position], sample
 

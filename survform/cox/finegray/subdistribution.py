@@ -117,7 +117,7 @@ class FollowUp:
         exit = np.minimum(times.exit, competing)
         entry = None if times.entry is None else np.minimum(times.entry, competing)
         failed = times.event | ((exit == competing) & (entry is None or entry < exit))
-        last = np.diff(sample.subject, append=sample.nobs) > 0
+        last = np.bincount(sample.last_rows, minlength=len(sample)) > 0
         censored = last & ~times.event & (competing == np.inf)
         weights = sample.row_weights
         strata = None if sample.strata is None else sample.strata.codes

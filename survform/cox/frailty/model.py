@@ -18,6 +18,7 @@ from survform.cox.frailty.likelihood import FrailtyOptimum, Penalized
 from survform.cox.frailty.results import SharedFrailtyResults
 from survform.cox.likelihood import PartialLikelihood
 from survform.cox.setup import estimable, partial_likelihood
+from survform.formula.arguments import PerRow
 from survform.formula.arrays import as_sample
 from survform.formula.evaluation.design import Accepts
 from survform.formula.prepare import prepare
@@ -52,7 +53,7 @@ class SharedFrailty(LikelihoodModel):
     exog : array or DataFrame of shape (n, p)
     frailty : array of shape (n,)
         The cluster of each row.
-    strata, offset, weights : arrays of shape (n,), optional
+    strata, offset, weights, id : arrays of shape (n,), optional
     dist, theta, sparse
         As in the term frailty().
     missing, timefix, ties, robust
@@ -87,6 +88,7 @@ class SharedFrailty(LikelihoodModel):
         strata: Any = None,
         offset: Any = None,
         weights: Any = None,
+        id: PerRow | None = None,
         dist: Literal["gamma", "gaussian"] = "gamma",
         theta: float | None = None,
         sparse: bool | None = None,
@@ -97,7 +99,14 @@ class SharedFrailty(LikelihoodModel):
     ) -> None:
         specials = {"frailty": frailty, "strata": strata, "offset": offset}
         sample = as_sample(
-            endog, exog, self.accepts, specials, weights=weights, missing=missing, timefix=timefix
+            endog,
+            exog,
+            self.accepts,
+            specials,
+            weights=weights,
+            id=id,
+            missing=missing,
+            timefix=timefix,
         )
         _check(sample, ties, robust)
         self.frailty_term, design = FrailtyTerm(dist, theta, sparse), sample.design
@@ -125,6 +134,7 @@ class SharedFrailty(LikelihoodModel):
         data: Any,
         *,
         weights: Any = None,
+        id: PerRow | None = None,
         subset: Any = None,
         missing: Literal["drop", "raise"] = "drop",
         timefix: bool = True,
@@ -132,7 +142,8 @@ class SharedFrailty(LikelihoodModel):
         robust: bool | None = None,
     ) -> Self:
         """As `coxph`, for a formula that has a frailty() term."""
-        options = {"weights": weights, "subset": subset, "missing": missing, "timefix": timefix}
+        who = {"weights": weights, "id": id}
+        options = who | {"subset": subset, "missing": missing, "timefix": timefix}
         sample = prepare(formula, data, cls.accepts, **options)
         return cls(sample, ties=ties, robust=robust, **term_options(sample.design))
 
@@ -278,10 +289,11 @@ def _check(sample: Sample, ties: str, robust: bool | None) -> None:
     check_option("robust", robust, (None, True, False))
     if ties not in ("efron", "breslow"):
         raise SurvformError(f'frailty() takes ties="efron" or "breslow", not ties={ties!r}.')
-    if robust:
+    if robust or sample.surveyed:
         raise SurvformError(
-            "robust=True cannot be combined with frailty(), which is itself the model of the "
-            "dependence. For a robust variance, use cluster() in its place."
+            f"{'survey=' if sample.surveyed else 'robust=True'} cannot be combined with frailty(), "
+            "which is itself the model of the dependence. For a robust variance, use cluster() or "
+            "the survey's psu= in its place."
         )
     if robust is None and sample.fractional_weights:
         raise SurvformError(

@@ -78,7 +78,6 @@ def with_ties(base: PartialLikelihood, ties: TieMethod) -> Likelihood:
     """The likelihood of the rows of `base`. All rules agree at a time with a single event."""
     if ties not in EXACT:
         return ApproximateTies(base)
-    check_weights(base.weights, ties)
     tied = base.sets.dying(base.observed) > 1
     if not tied.any():
         return ApproximateTies(base)
@@ -100,10 +99,10 @@ def has_survivor(base: PartialLikelihood) -> BoolArray:
     return sizes(base.sets) > base.sets.times.count
 
 
-def check_weights(weights: FloatArray | None, ties: TieMethod) -> None:
+def check_weights(fractional: bool, ties: TieMethod) -> None:
     """Refuse, for an exact rule, weights that are not counts."""
-    if weights is not None and (weights % 1).any():
+    if fractional:
         raise SurvformError(
             f'ties="{ties}" counts the ways in which people can die, so weights must be whole '
-            'numbers. For other weights use ties="efron".'
+            'numbers that count people. For other weights and for survey= use ties="efron".'
         )

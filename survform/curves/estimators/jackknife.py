@@ -7,7 +7,7 @@ only when one of its rows enters or leaves. So the sum over clusters of the prod
 a running sum of those changes, and no clusters x times array is needed.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -18,6 +18,7 @@ from survform.core.saving import saved
 from survform.core.segments import Segments
 from survform.curves.counts import Counts, Places, Rows
 from survform.curves.runs import quotient
+from survform.inference.variance import Squares, Variance
 
 
 @saved
@@ -28,16 +29,13 @@ class Jackknife:
     places: Places
     status: IntArray
     weights: FloatArray
-    cluster: IntArray | None
+    sampling: Variance
 
     @classmethod
-    def of(
-        cls, rows: Rows, places: Places, cluster: IntArray | None, frequencies: bool = False
-    ) -> "Jackknife":
-        """With `frequencies`, a row of weight w counts in a variance w times, not w squared."""
-        weights = np.ones(len(rows.exit)) if rows.weights is None else rows.weights
-        scale = np.sqrt(weights) if frequencies else weights
-        return cls(places, rows.status.astype(np.intp), scale, cluster)
+    def of(cls, rows: Rows, places: Places, variance: Variance) -> "Jackknife":
+        """The weights take up any counts of the variance."""
+        weights = variance.scaled(np.ones(len(rows.exit)) if rows.weights is None else rows.weights)
+        return cls(places, rows.status.astype(np.intp), weights, replace(variance, counts=None))
 
     def _changes(self, counts: Counts, jumps: FloatArray) -> tuple[FloatArray, FloatArray]:
         """What each row adds to `a` on entering and on leaving."""
@@ -48,43 +46,62 @@ class Jackknife:
             return np.zeros_like(leaving), leaving
         return running[self.places.entry] * self.weights[:, None], leaving
 
-    def totals(self, counts: Counts, jumps: FloatArray) -> sparse.csr_array:
-        """One integral over all time, for each group (a row) and cluster (a column)."""
+    def totals(self, counts: Counts, jumps: FloatArray) -> sparse.csc_array:
+        """One integral over all time: each row's influence, in the column of its group."""
         influence = np.add(*self._changes(counts, jumps))[:, 0]
-        cluster = np.arange(len(influence)) if self.cluster is None else self.cluster
-        return sparse.csr_array((influence, (counts.group[self.places.exit], cluster)))
+        places = np.arange(len(influence)), counts.group[self.places.exit]
+        return sparse.csc_array((influence, places), (len(influence), counts.n_groups))
 
     def variance(self, counts: Counts, jumps: FloatArray, factors: FloatArray) -> FloatArray:
         """At each cell, the variance of the sum of the integrals times their `factors` there."""
-        running = counts.runs.cumsum(drift(counts, jumps))
+        runs, n = counts.runs, len(self.weights)
+        running = runs.cumsum(drift(counts, jumps))
         basis = np.column_stack([factors, -(factors * running).sum(axis=1)])
-        cells, before, after = self._states(counts, jumps)
-        variance, last = np.zeros(len(basis)), basis.shape[1] - 1
-        for i, j in combinations_with_replacement(range(last + 1), 2):
-            change = sum_by(cells, after[i] * after[j] - before[i] * before[j], len(basis))
-            # Products with b end at 0, so summing them from the end keeps the tail's digits.
-            total = -counts.runs.later_sums(change) if j == last else counts.runs.cumsum(change)
-            variance += (1 if i == j else 2) * basis[:, i] * basis[:, j] * total
-        return np.maximum(variance, 0)
-
-    def _states(self, counts: Counts, jumps: FloatArray) -> tuple[IntArray, FloatArray, FloatArray]:
-        """For each entry and exit: its cell, and the cluster's (a, b) before and after it."""
         entering, leaving = self._changes(counts, jumps)
         changes = np.block([[entering.T, leaving.T], [self.weights, -self.weights]])
         entry, exit = self.places.entry, self.places.exit
-        if entry is None:
-            entry = counts.runs.starts[counts.group[exit]]
-        cells, n = np.concatenate([entry, exit]), len(exit)
-        if self.cluster is None:
-            before = np.hstack([np.zeros_like(changes[:, :n]), changes[:, :n]])
-            return cells, before, before + changes
-        cluster = np.tile(self.cluster, 2)
-        order = np.argsort(cluster * len(counts.time) + cells)
-        cells, cluster, changes = cells[order], cluster[order], changes.take(order, axis=1)
-        new = (np.diff(cluster, prepend=-1) != 0) | (np.diff(counts.group[cells], prepend=-1) != 0)
-        runs = Segments(np.append(np.flatnonzero(new), 2 * n))
-        after = np.array([runs.cumsum(change) for change in changes])
-        return cells, np.where(new, 0, np.roll(after, 1, axis=1)), after
+        cells = np.concatenate([runs.starts[counts.group[exit]] if entry is None else entry, exit])
+
+        def reached(change: FloatArray, state: int) -> FloatArray:
+            # Products with b end at 0, so summing them from the end keeps the tail's digits.
+            return -runs.later_sums(change) if state == len(changes) - 1 else runs.cumsum(change)
+
+        def squared(part: Squares) -> FloatArray:
+            at, units, before, after = _states(counts, cells, changes, part.units)
+            total = np.zeros(len(basis))
+            for i, j in combinations_with_replacement(range(len(changes)), 2):
+                change = after[i] * after[j] - before[i] * before[j]
+                if part.factor is not None:
+                    change *= part.factor[units]
+                products = reached(sum_by(at, change, len(basis)), j)
+                total += (1 if i == j else 2) * basis[:, i] * basis[:, j] * products
+            return total
+
+        def projected(z: FloatArray) -> FloatArray:
+            places, total = (cells, np.tile(np.arange(n), 2)), np.zeros((len(basis), z.shape[1]))
+            for i, change in enumerate(changes):
+                by_cell = sparse.coo_array((change, places), (len(basis), n)) @ z
+                total += basis[:, [i]] * reached(by_cell, i)
+            return total
+
+        return self.sampling.pointwise(squared, projected)
+
+
+def _states(
+    counts: Counts, cells: IntArray, changes: FloatArray, units: IntArray | None
+) -> tuple[IntArray, IntArray, FloatArray, FloatArray]:
+    """For each entry and exit: its cell, its unit, and the unit's (a, b) before and after it."""
+    n = len(cells) // 2
+    if units is None:
+        before = np.hstack([np.zeros_like(changes[:, :n]), changes[:, :n]])
+        return cells, np.tile(np.arange(n), 2), before, before + changes
+    units = np.tile(units, 2)
+    order = np.argsort(units * len(counts.time) + cells)
+    cells, units, changes = cells[order], units[order], changes.take(order, axis=1)
+    new = (np.diff(units, prepend=-1) != 0) | (np.diff(counts.group[cells], prepend=-1) != 0)
+    runs = Segments(np.append(np.flatnonzero(new), 2 * n))
+    after = np.array([runs.cumsum(change) for change in changes])
+    return cells, units, np.where(new, 0, np.roll(after, 1, axis=1)), after
 
 
 def drift(counts: Counts, jumps: FloatArray) -> FloatArray:

@@ -87,11 +87,11 @@ class Robust(Greenwood):
         """The covariance of two statistics, from the effect on them of each cell's log hazard."""
         jumps = quotient(effect, self.counts.survivors)[:, None, None]
         influence = self.jackknife.totals(self.counts, jumps)
-        return np.ravel(influence[first, :].multiply(influence[second, :]).sum(axis=1))
+        return self.jackknife.sampling.between(influence[:, first], influence[:, second])
 
     def covariance(self, first: int, second: int, times: FloatArray) -> FloatArray:
         counts, result = self.counts, np.zeros(len(times))
-        if self.jackknife.cluster is None:
+        if not self.jackknife.sampling.correlated:
             return result
         steps, every = Steps(counts.table(), counts.n_groups), np.arange(counts.n_groups)
         for i, time in enumerate(times):

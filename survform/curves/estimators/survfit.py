@@ -16,21 +16,24 @@ from survform.curves.reading import (
     SPECIALS,
     curve_groups,
     described,
-    is_robust,
     reaching,
     rows_of,
     warn_of_empty_risk_sets,
 )
 from survform.curves.results import Curves
+from survform.formula.arguments import PerRow
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.groups import Groups
+from survform.formula.input.weights import Survey
 from survform.formula.prepare import prepare
 from survform.formula.sample.plausibility import doubt_weights
 from survform.formula.sample.sample import Sample
+from survform.formula.sample.subjects import ROWS_AS_SUBJECTS
 from survform.inference.summary import pooled_causes
+from survform.inference.variance import Variance, is_robust, robust_note
 
-SURVFIT = Accepts("survfit", ("right", "counting", "interval"), SPECIALS, dask="times")
-CUMINC = Accepts("cuminc", ("right", "counting"), SPECIALS)
+SURVFIT = Accepts("survfit", ("right", "counting", "interval"), SPECIALS, dask="times", joins=True)
+CUMINC = Accepts("cuminc", ("right", "counting"), SPECIALS, joins=True, final_events=True)
 
 
 @strict_keywords
@@ -39,6 +42,8 @@ def survfit(
     data: Any,
     *,
     weights: Any = None,
+    id: PerRow | None = None,
+    survey: Survey | None = None,
     subset: Any = None,
     missing: str = "drop",
     conf_type: ConfType = "log",
@@ -57,6 +62,10 @@ def survfit(
     data : DataFrame
     weights : str or array, optional
         Whole numbers are frequencies; others are sampling weights, and make errors robust.
+    id : str or array, optional
+        What joins the rows of one subject. They must not overlap.
+    survey : Survey, optional
+        Sampling weights and their design, for design-based standard errors.
     subset : str or mask, optional
     missing : {"drop", "raise"}
     conf_type : {"log", "log-log", "plain", "logit", "arcsin"}
@@ -66,7 +75,8 @@ def survfit(
     start_time : float, optional
         Make the curves conditional on reaching this time.
     robust : bool, optional
-        Jackknife errors in place of Greenwood's; by default with `cluster()` or sampling weights.
+        Jackknife errors in place of Greenwood's; by default with `cluster()`, sampling weights, or
+        several events of one subject.
     timefix : bool
         Whether times that differ only by rounding are tied.
 
@@ -86,8 +96,16 @@ def survfit(
     2  IIA       11     1.000  0.000
     """
     check_option("conf_type", conf_type, CONF_TYPES)
-    options = {"weights": weights, "subset": subset, "missing": missing, "timefix": timefix}
+    who = {"weights": weights, "id": id, "survey": survey}
+    options = who | {"subset": subset, "missing": missing, "timefix": timefix}
     sample = prepare(formula, data, SURVFIT, **options)
+    return kaplan_meier(sample, conf_type, alpha, start_time, robust)
+
+
+def kaplan_meier(
+    sample: Sample, conf_type: ConfType, alpha: float, start_time: float | None, robust: bool | None
+) -> Curves:
+    """`survfit` of rows that have been read."""
     doubt_weights(sample, robust)
     robust = is_robust(sample, robust)
     if sample.design.response.kind == "interval":
@@ -101,12 +119,12 @@ def survfit(
         groups = curve_groups(sample)
         rows, levels = rows_of(sample, groups), groups.levels
         counts, places = Counts.of(rows)
-        errors: Greenwood = Robust(counts, Jackknife.of(rows, places, sample.units))
+        errors: Greenwood = Robust(counts, Jackknife.of(rows, places, Variance.of(sample)))
     else:
         levels, counts = sample.sum_by_groups(curve_groups, _counted, combine=Counts.combine)
         errors = Greenwood(counts)
     warn_of_empty_risk_sets(counts, levels)
-    notes = [_robust_note(sample) if robust else "Greenwood's standard errors.", *notes]
+    notes = [robust_note(sample) if robust else "Greenwood's standard errors.", *notes]
     notes += pooled_causes(sample)
     return Curves(
         counts.table() | errors.estimates(),
@@ -125,6 +143,8 @@ def cuminc(
     data: Any,
     *,
     weights: Any = None,
+    id: PerRow | None = None,
+    survey: Survey | None = None,
     subset: Any = None,
     missing: str = "drop",
     conf_type: ConfType = "log",
@@ -140,8 +160,8 @@ def cuminc(
     formula : str
         A response such as `Surv(time, status, censored=0)`, whose other codes are the causes, and
         terms as in `survfit`. `strata()` forms curves too, and stratifies Gray's test. If a subject
-        has several rows, name the subject in `cluster()`.
-    data, weights, subset, missing, conf_type, alpha, start_time, timefix
+        has several rows, give `id=`.
+    data, weights, id, survey, subset, missing, conf_type, alpha, start_time, timefix
         As in `survfit`.
     robust : bool, optional
         Errors are always the jackknife's. True reads whole weights as sampling weights, and False
@@ -162,7 +182,8 @@ def cuminc(
     3          0.854   1   0.355
     """
     check_option("conf_type", conf_type, CONF_TYPES)
-    options = {"weights": weights, "subset": subset, "missing": missing, "timefix": timefix}
+    who = {"weights": weights, "id": id, "survey": survey}
+    options = who | {"subset": subset, "missing": missing, "timefix": timefix}
     sample = prepare(formula, data, CUMINC, **options)
     doubt_weights(sample, robust)
     robust = is_robust(sample, robust)
@@ -176,12 +197,9 @@ def cuminc(
     warn_of_empty_risk_sets(counts, groups.levels)
     jackknife = None
     if robust or rows.entry is not None:
-        jackknife = Jackknife.of(rows, places, sample.units, frequencies=not robust)
-    if sample.design.response.kind == "counting" and sample.cluster is None:
-        notes = [
-            "Errors take each row as a subject; if a subject has several, add cluster().",
-            *notes,
-        ]
+        jackknife = Jackknife.of(rows, places, Variance.of(sample, counts=not robust))
+    if sample.design.response.kind == "counting" and sample.cluster is None and sample.id is None:
+        notes = [ROWS_AS_SUBJECTS, *notes]
     compared = _compared(sample, groups)
     return CumulativeIncidence(
         counts,
@@ -193,18 +211,12 @@ def cuminc(
         conf_type=conf_type,
         alpha=alpha,
         start=start,
-        **described(sample, "Cumulative incidence", [_robust_note(sample)] * robust + notes),
+        **described(sample, "Cumulative incidence", [robust_note(sample)] * robust + notes),
     )
 
 
 def _counted(sample: Sample, groups: Groups) -> Counts:
     return Counts.of(rows_of(sample, groups))[0]
-
-
-def _robust_note(sample: Sample) -> str:
-    if sample.cluster is None:
-        return "Robust standard errors."
-    return f"Robust standard errors from {sample.cluster.max() + 1:,} clusters."
 
 
 def _compared(sample: Sample, curves: Groups) -> tuple[Any, Any]:
@@ -222,7 +234,7 @@ def _why_untestable(sample: Sample, robust: bool, n_groups: int) -> str:
     if not sample.times.event.any():
         return "Gray's test needs events, but there are none."
     if robust or sample.fractional_weights:
-        return "Gray's test has no form for cluster() or sampling weights. Use finegray()."
+        return "Gray's test has no form for cluster(), survey= or sampling weights. Use finegray()."
     if sample.design.timed:
         return "Gray's test needs groups that are fixed at entry, not after() or tcut()."
     return ""

@@ -45,8 +45,8 @@ def turnbull_curves(
         )
     if robust:
         raise SurvformError(
-            "Turnbull's estimate has no robust errors, which cluster() and sampling weights need. "
-            "Use survreg(), or robust=False if the weights are frequencies."
+            "Turnbull's estimate has no robust errors, which cluster(), survey= and sampling "
+            "weights need. Use survreg(), or robust=False if the weights are frequencies."
         )
     groups = sample.groups(strata=True)
     weights = sample.row_weights

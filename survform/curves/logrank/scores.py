@@ -12,9 +12,10 @@ from survform.core.risksets import RiskSets
 from survform.core.saving import saved, saved_as
 from survform.curves.logrank.risk_tables import Tables
 from survform.curves.runs import quotient
+from survform.inference.variance import Variance
 
 Method = Literal["logrank", "gehan", "tarone-ware", "peto", "fleming-harrington"]
-Variance = Literal["hypergeometric", "permutation", "robust"]
+VarianceName = Literal["hypergeometric", "permutation", "robust"]
 
 
 @saved_as("RankSubjects")
@@ -25,7 +26,7 @@ class Subjects:
     sets: RiskSets
     group: IntArray
     weights: FloatArray
-    cluster: IntArray | None
+    sampling: Variance
 
     def of_groups(self, groups: list[int]) -> "Subjects":
         """The same rows, of which only those in two groups, now 0 and 1, have any weight."""
@@ -41,7 +42,7 @@ class RankTest:
     method: Method = "logrank"
     rho: float = 0.0
     gamma: float = 0.0
-    variance: Variance = "hypergeometric"
+    variance: VarianceName = "hypergeometric"
 
     def weights(self, tables: Tables) -> FloatArray:
         """The weight of each death time, from the pooled groups of its stratum."""
@@ -95,7 +96,7 @@ def _permutation_cov(tables: Tables, weights: FloatArray) -> FloatArray:
 
 
 def _robust_cov(tables: Tables, weights: FloatArray, subjects: Subjects) -> FloatArray:
-    """The sum of squares of the clusters' score residuals (Lin and Wei, 1989)."""
+    """That of the rows' score residuals, which are their influences (Lin and Wei, 1989)."""
     sets, own = subjects.sets, (np.arange(len(subjects.group)), subjects.group)
     shares = quotient(tables.at_risk, tables.all_at_risk[:, None])
     steps = weights * pooled_hazard(tables)
@@ -106,9 +107,7 @@ def _robust_cov(tables: Tables, weights: FloatArray, subjects: Subjects) -> Floa
     residuals[own] = 0
     residuals[own] = -residuals.sum(axis=1)
     residuals *= subjects.weights[:, None]
-    if subjects.cluster is not None:
-        residuals = sum_by(subjects.cluster, residuals, int(subjects.cluster.max()) + 1)
-    return residuals.T @ residuals
+    return subjects.sampling.covariance(residuals)
 
 
 def chi_square(scores: FloatArray, cov: FloatArray) -> tuple[float, int]:

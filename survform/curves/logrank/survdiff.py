@@ -12,17 +12,20 @@ from survform.core.risksets import EventTimes, RiskSets
 from survform.curves.groups import group_labels
 from survform.curves.logrank.results import SurvDiff
 from survform.curves.logrank.risk_tables import Tables, count_at, count_at_risk, count_deaths
-from survform.curves.logrank.scores import Method, RankTest, Subjects, Variance, pooled_hazard
-from survform.curves.reading import SPECIALS, changes_group, check_table_weights, is_robust
+from survform.curves.logrank.scores import Method, RankTest, Subjects, VarianceName, pooled_hazard
+from survform.curves.reading import SPECIALS, changes_group, check_table_weights, weight_notes
+from survform.formula.arguments import PerRow
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.groups import Groups
+from survform.formula.input.weights import Survey
 from survform.formula.prepare import prepare
 from survform.formula.sample.grouped_checks import table_order
 from survform.formula.sample.plausibility import doubt_weights
 from survform.formula.sample.sample import Sample
 from survform.inference.summary import pooled_causes
+from survform.inference.variance import Variance, is_robust
 
-SURVDIFF = Accepts("survdiff", ("right", "counting", "grouped"), SPECIALS, dask="times")
+SURVDIFF = Accepts("survdiff", ("right", "counting", "grouped"), SPECIALS, dask="times", joins=True)
 
 Withdrawals = Literal["half", "full", "none"]
 NOT_AT_RISK = {"half": 0.5, "full": 0.0, "none": 1.0}
@@ -34,12 +37,14 @@ def survdiff(
     data: Any,
     *,
     weights: Any = None,
+    id: PerRow | None = None,
+    survey: Survey | None = None,
     subset: Any = None,
     missing: str = "drop",
     method: Method = "logrank",
     rho: float | None = None,
     gamma: float | None = None,
-    variance: Variance | None = None,
+    variance: VarianceName | None = None,
     correction: bool = False,
     withdrawals: Withdrawals | None = None,
     timefix: bool = True,
@@ -51,7 +56,7 @@ def survdiff(
     formula : str
         A `Surv()` or `Grouped()` response, and terms whose combinations are the groups.
         `strata()`, `cluster()`, `after()` and `tcut()` may be used.
-    data, weights, subset, missing, timefix
+    data, weights, id, survey, subset, missing, timefix
         As in `survfit`.
     method : {"logrank", "gehan", "tarone-ware", "peto", "fleming-harrington"}
         The weight of a death time: 1, the number at risk, its square root, Peto's estimate of
@@ -59,7 +64,8 @@ def survdiff(
     rho, gamma : float, optional
         The powers of "fleming-harrington"; one that is left out is 0.
     variance : {"hypergeometric", "permutation", "robust"}, optional
-        By default hypergeometric, and robust with `cluster()` or fractional weights.
+        By default hypergeometric, and robust where `survfit` is. With `survey` that is the
+        design-based test.
     correction : bool
         Apply a continuity correction of 1/2 to the log-rank test of two groups.
     withdrawals : {"half", "full", "none"}, optional
@@ -82,13 +88,18 @@ def survdiff(
     With hypergeometric variance: chi-square 11.1 on 2 df, P = 0.0039
     """
     test = _rank_test(method, rho, gamma)
-    check_option("variance", variance, [None, *get_args(Variance)])
+    check_option("variance", variance, [None, *get_args(VarianceName)])
     check_option("correction", correction, [True, False])
     check_option("withdrawals", withdrawals, [None, *NOT_AT_RISK])
-    options = {"weights": weights, "subset": subset, "missing": missing, "timefix": timefix}
+    who = {"weights": weights, "id": id, "survey": survey}
+    options = who | {"subset": subset, "missing": missing, "timefix": timefix}
     sample = prepare(formula, data, SURVDIFF, **options)
     test = replace(test, variance=_variance(sample, variance))
-    notes, subjects, n = [*pooled_causes(sample), *sample.omitted.notes], None, None
+    notes, subjects, n = (
+        [*weight_notes(sample), *pooled_causes(sample), *sample.omitted.notes],
+        None,
+        None,
+    )
     if sample.design.response.kind == "grouped":
         groups, strata = sample.groups(), sample.strata or Groups.of({}, len(sample))
         levels, tables = (
@@ -110,8 +121,9 @@ def survdiff(
         )
     if test.variance == "robust":
         weights = sample.row_weights
+        notes += sample.sampling.notes if sample.sampling else ()
         subjects = Subjects(
-            sample.risk_sets(tables.times), sample.groups().codes, weights, sample.units
+            sample.risk_sets(tables.times), sample.groups().codes, weights, Variance.of(sample)
         )
     _warn_of_vanishing_weights(tables, test)
     result = SurvDiff(
@@ -168,19 +180,19 @@ def _check_comparable(sample: Sample, levels: pd.DataFrame) -> None:
         )
 
 
-def _variance(sample: Sample, asked: Variance | None) -> Variance:
+def _variance(sample: Sample, asked: VarianceName | None) -> VarianceName:
     """The variance to use, if the data allow it."""
     kind = sample.design.response.kind
     doubt_weights(
         sample, asked, 'use variance="robust". If they are counts, "hypergeometric" says so.'
     )
-    variance = asked or ("robust" if is_robust(sample, None) else "hypergeometric")
-    if variance != "robust" and is_robust(sample, None) and kind != "grouped":
+    variance = asked or ("robust" if is_robust(sample) else "hypergeometric")
+    if variance != "robust" and is_robust(sample) and kind != "grouped":
         raise SurvformError(
-            f"variance={variance!r} does not hold with cluster() or fractional weights. "
-            'Use variance="robust".'
+            f"variance={variance!r} does not hold with cluster(), survey=, fractional weights or "
+            'repeated events. Use variance="robust".'
         )
-    if kind == "grouped" and (variance != "hypergeometric" or is_robust(sample, None)):
+    if kind == "grouped" and (variance != "hypergeometric" or is_robust(sample)):
         raise SurvformError(
             "A Grouped() table has only the hypergeometric variance, so it takes no other "
             "variance=, no cluster() and no fractional weights."
@@ -200,10 +212,10 @@ def _variance(sample: Sample, asked: Variance | None) -> Variance:
 
 
 def _subjects_by(sample: Sample, cell: IntArray, size: int) -> FloatArray:
-    """The weighted number of input rows that spend any time in each cell."""
+    """The weighted number of subjects who spend any time in each cell."""
     rows: Any = slice(None)
-    if sample.owner is not None:
-        rows = ~pd.Index(sample.owner * size + cell).duplicated()
+    if sample.owner is not None or sample.id is not None:
+        rows = ~pd.Index(sample.subject * size + cell).duplicated()
     weights = None if sample.weights is None else sample.weights[rows]
     return np.bincount(cell[rows], weights, size).astype(float)
 
@@ -218,7 +230,7 @@ def _count_rows(sample: Sample, groups: Groups, times: EventTimes) -> tuple[Any,
         count_at_risk(sets, groups.codes, size, sample.weights),
         count_deaths(sets, groups.codes, size, sample.weights),
         _subjects_by(sample, cell, times.n_strata * size).reshape(-1, size),
-        _subjects_by(sample, groups.codes, size) if sample.design.timed else None,
+        _subjects_by(sample, groups.codes, size) if sample.design.timed or sample.id else None,
     )
 
 

@@ -51,6 +51,11 @@ class Accepts:
         Whether a Dask DataFrame is taken, and if so whether sums are kept for each distinct time.
     lowest : float
         The lowest time: 0, or minus infinity.
+    joins : bool
+        Whether, with id=, a subject's rows become one wherever they were merely cut. That suits
+        a function that counts entries or censorings, and gives nothing row by row.
+    final_events : bool
+        Whether an event ends a subject's follow-up, as among competing risks.
     """
 
     name: str
@@ -59,6 +64,8 @@ class Accepts:
     intercept: Literal["formula", "implied"] | None = None
     dask: Literal["rows", "times"] | None = None
     lowest: float = 0.0
+    joins: bool = False
+    final_events: bool = False
 
     def check(self, design: "Design") -> None:
         """Refuse the response or the special terms that have no meaning here."""

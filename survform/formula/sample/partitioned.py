@@ -131,6 +131,14 @@ class PartitionedSample:
     fractional_weights: bool
     totals: FloatArray
     shapes: dict[Expression, Shape]  # of the factors, to code a formula with fewer terms
+    # id=, survey= and estimated weights are refused before the partitions are read.
+    id = sampling = df_design = None
+    surveyed = recurrent = False
+
+    @property
+    def n_subjects(self) -> int:
+        """As for a `Sample`."""
+        return self.nobs
 
     @property
     def weighted(self) -> bool:

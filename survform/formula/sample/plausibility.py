@@ -35,6 +35,7 @@ from survform.formula.input.columns import (
 from survform.formula.input.misread import means_missing, remedy
 from survform.formula.sample.reader import Reader
 from survform.formula.sample.sample import Sample
+from survform.formula.sample.subjects import FINAL
 from survform.formula.syntax.expression import Expression, column_name
 from survform.formula.syntax.spelling import quote
 
@@ -43,9 +44,9 @@ Tally: TypeAlias = Counter[tuple[int, str, str]]  # by rule, message, and "wrong
 
 CENTURIES = np.timedelta64(200 * 365, "D")
 FAR_FUTURE = np.datetime64("2200-01-01")
-ROBUST = (
-    "use robust=True, which survfit, coxph, survreg and poisson take. If they are counts, "
-    "robust=False there says so."
+SURVEY = (
+    "give them as survey=sf.Survey(weights), with its psu= and strata= if there are any, or use "
+    "robust=True. If they are counts, robust=False says so."
 )
 
 
@@ -266,9 +267,9 @@ def row_of_totals(sample: Sample, accepts: Accepts) -> Findings:
 
 def rows_after_an_event(sample: Sample, accepts: Accepts) -> Findings:
     """Several states passed through, where competing risks allow one event for each subject."""
-    if accepts.name not in ("cuminc", "finegray") or sample.design.response.kind != "counting":
+    if not accepts.final_events or sample.design.response.kind != "counting":
         return
-    if not sample.design.role("cluster") or sample.design.timed:
+    if not sample.design.role("cluster") or sample.design.timed or sample.id is not None:
         return
     cluster = np.asarray(sample.cluster)
     order = np.lexsort((sample.times.start, cluster))
@@ -278,15 +279,14 @@ def rows_after_an_event(sample: Sample, accepts: Accepts) -> Findings:
         later = order[1:][same & times.event[:-1]]
         message = (
             f"In {{wrong}} rows a cluster goes on from an event: {listed(sample.labels(later))}. "
-            f"{accepts.name} takes each event as final, so its result is not the probability of "
-            "a state. Keep each subject's rows up to the first event only."
+            + FINAL.format(name=accepts.name)
         )
         yield message, len(later), 0
 
 
 def survey_weights(sample: Sample, advice: str) -> Findings:
     """Large whole weights on rows that are people, and not the cells of a collapsed table."""
-    large = sample.row_weights[sample.firsts] >= 50
+    large = sample.row_weights[sample.first_rows] >= 50
     if large.mean() > 0.5:
         used = (*sample.design.response.parts.values(), *sample.design.expressions)
         cells = pd.DataFrame(_columns(sample.frame, used))
@@ -376,7 +376,7 @@ def doubt(subject: str, *evidence: Any) -> None:
     report(tally(subject, *evidence))
 
 
-def doubt_weights(sample: Sample, said: Any = None, advice: str = ROBUST) -> bool:
+def doubt_weights(sample: Sample, said: Any = None, advice: str = SURVEY) -> bool:
     """Whether there was a warning on weights taken as counts, which the caller has not `said`."""
     design = sample.design
     people = design.response.kind in ("right", "counting", "interval")

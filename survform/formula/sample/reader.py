@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from survform.formula.syntax.expression import Expression
 
 # An expression with one of these may give a missing value on purpose.
 MAY_BE_MISSING = ("NA", "nan", "None", "ifelse", "where", "map", "mask", "replace")
+SURVEY_WEIGHTS = "survey weights"  # their key among a request's arguments
 
 
 class Reader:
@@ -142,12 +144,13 @@ class Reader:
         strict = {request.arguments[k]: v for k, v in extras.items() if k not in request.optional}
         if self._drop_undefined(strict):
             return None
-        weights = self._weights(extras.pop("weights", None))
+        weights = self._weights(extras)
         if weights is not None and self._drop({"weight 0": weights == 0}, missing=False):
             return None
 
         response = Response()
         if request.response:
+            extras.pop("id", None)  # it is read from the frame, as a cluster is
             found = self._response(evaluator)
             if found is None:
                 return None
@@ -172,7 +175,10 @@ class Reader:
                     ~np.isfinite(term.clock.value), self.labels, f"{term.label} is undefined"
                 )
         parts = (self.omitted, self.index, self.frame, self.positions)
-        return Sample(design, response, weights, extras, *parts, time_terms=time_terms, known=known)
+        sample = Sample(
+            design, response, weights, extras, *parts, time_terms=time_terms, known=known
+        )
+        return replace(sample, id=request.arguments.get("id"))
 
     def _with_reference(self, term: Expression, value: Any) -> Any:
         """Check a factor's reference. One that only dropped rows hold is unused, not misspelt."""
@@ -189,14 +195,20 @@ class Reader:
             self.unmatched[term.label, str(value.ref)] = str(error)  # another partition may have it
         return value
 
-    def _weights(self, column: Column) -> FloatArray | None:
-        if column is None:
-            return None
-        name = self.request.arguments["weights"].label
-        weights = numbers(column, name)
-        refuse_rows(~np.isfinite(weights), self.labels, f"The weight ({name}) is not finite")
-        refuse_rows(weights < 0, self.labels, f"The weight ({name}) is negative")
-        return weights
+    def _weights(self, extras: dict[str, Column]) -> FloatArray | None:
+        """Take weights= and a survey's weights out of the extras, and give their product."""
+        found = []
+        for key in (key for key in ("weights", SURVEY_WEIGHTS) if key in extras):
+            name = self.request.arguments[key].label
+            found.append(weights := numbers(extras.pop(key), name))
+            refuse_rows(~np.isfinite(weights), self.labels, f"The weight ({name}) is not finite")
+            refuse_rows(weights < 0, self.labels, f"The weight ({name}) is negative")
+        if len(found) == 2 and np.array_equal(found[0], weights) and (weights != 1).any():
+            raise SurvformError(
+                "weights= multiplies the survey's weights, but is the same, so it would square "
+                "them. Leave out weights=."
+            )
+        return reduce(np.multiply, found) if found else None
 
     def _response(self, evaluator: Evaluator) -> tuple[Response, Design] | None:
         spec = self.design.response

@@ -23,6 +23,7 @@ from survform.formula.evaluation.time_terms import TimeTerm
 from survform.formula.input.columns import Column, Frame, as_factor, numbers, take
 from survform.formula.input.groups import Groups, locate, match_levels
 from survform.formula.sample.omitted import Omitted
+from survform.formula.sample.sampling import Sampling
 from survform.formula.syntax.expression import Expression, column_name
 from survform.formula.syntax.parse import arguments
 from survform.formula.syntax.vocabulary import CUTTING
@@ -58,6 +59,10 @@ class Sample:
         The time at which tt() and since() are read, if it is not the exit.
     draws : int array or None
         In a bootstrap sample, the draw that each row belongs to; it replaces the cluster.
+    id : Expression or None
+        What joins a subject's rows. Without it each row of the input is a subject.
+    sampling : Sampling or None
+        A survey's design, or the estimation of the weights.
     """
 
     design: Design
@@ -73,6 +78,8 @@ class Sample:
     bands: dict[str, Column] = field(default_factory=dict)
     now: FloatArray | None = None
     draws: IntArray | None = None
+    id: Expression | None = None
+    sampling: Sampling | None = None
     # The values of expressions on `frame`, kept so that each is computed once.
     known: dict[Expression, Any] = field(default_factory=dict, repr=False)
 
@@ -150,14 +157,57 @@ class Sample:
         return np.ones(len(self)) if self.weights is None else self.weights
 
     @property
-    def subject(self) -> IntArray:
+    def input_row(self) -> IntArray:
         """For each row, the number in range(nobs) of the input row that it came from."""
         return np.cumsum(self.firsts) - 1
+
+    @cached_property
+    def subjects(self) -> Groups:
+        """The values of id=. In a bootstrap sample, one that is drawn twice counts as two."""
+        assert self.id is not None
+        draws = {} if self.draws is None else {"(draw)": self.draws}
+        return Groups.of({self.id.label: self.column(self.id)} | draws, len(self))
+
+    @property
+    def subject(self) -> IntArray:
+        """For each row, the number of its subject in range(n_subjects)."""
+        return self.input_row if self.id is None else self.subjects.codes
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of values of id=, or without it of input rows."""
+        return self.nobs if self.id is None else len(self.subjects)
+
+    @cached_property
+    def in_order(self) -> IntArray:
+        """The rows sorted by subject, and then by time."""
+        if self.id is None:
+            return np.arange(len(self))
+        response = self.response
+        time = response.left if isinstance(response, Intervals) else getattr(response, "exit", None)
+        return np.lexsort([self.subject] if time is None else [time, self.subject])
+
+    @property
+    def first_rows(self) -> IntArray:
+        """The row with which each subject begins."""
+        return self.in_order[np.diff(self.subject[self.in_order], prepend=-1) > 0]
+
+    @property
+    def last_rows(self) -> IntArray:
+        """The row with which each subject ends."""
+        return self.in_order[np.diff(self.subject[self.in_order], append=self.n_subjects) > 0]
+
+    @property
+    def recurrent(self) -> bool:
+        """Whether id= shows a subject with several events."""
+        return self.id is not None and bool(
+            np.bincount(self.subject, self.response.events).max() > 1
+        )
 
     def by_input_row(self, values: FloatArray, columns: Any = None) -> pd.Series | pd.DataFrame:
         """Values summed over the episodes of each input row in use, with the input's labels."""
         if self.owner is not None:
-            values = sum_by(self.subject, values, self.nobs)
+            values = sum_by(self.input_row, values, self.nobs)
         index = self.labels(self.firsts)
         return (
             pd.Series(values, index) if values.ndim == 1 else pd.DataFrame(values, index, columns)
@@ -330,10 +380,12 @@ class Sample:
 
     @property
     def units(self) -> IntArray | None:
-        """The independent unit of each row, its cluster or input row; None if each is its own."""
+        """The independent unit of each row, its cluster or subject; None if each is its own."""
+        if self.sampling is not None:
+            return self.sampling.units[self.rows]
         if self.cluster is not None:
             return self.cluster
-        return None if self.owner is None else self.subject
+        return None if self.owner is None and self.id is None else self.subject
 
     @property
     def strata_levels(self) -> pd.DataFrame:
@@ -400,8 +452,20 @@ class Sample:
 
     @property
     def fractional_weights(self) -> bool:
-        """Whether some weight is not a whole number, which makes R's variances robust."""
+        """Whether the weights are no counts: a survey's, estimated, or not all whole numbers."""
+        if self.sampling is not None:
+            return True
         return self.weights is not None and bool((self.weights % 1).any())
+
+    @property
+    def df_design(self) -> int | None:
+        """A survey's degrees of freedom."""
+        return None if self.sampling is None else self.sampling.df
+
+    @property
+    def surveyed(self) -> bool:
+        """Whether survey= was given."""
+        return self.df_design is not None
 
     def grouping(self, strata: bool = False) -> dict[str, Column]:
         """By name, the columns of the factors in the terms, and with `strata` of the strata too."""

@@ -3,8 +3,10 @@
 import numpy as np
 
 from survform.core.arrays import FloatArray
-from survform.core.display import normal_quantile
+from survform.core.display import critical_value
+from survform.core.linalg import row_variances
 from survform.curves.confidence_intervals import ConfType, probability_limits
+from survform.curves.runs import quotient
 from survform.lifetables.tally import IntervalCounts
 
 # Survival that is half of another but for rounding has not yet fallen below the half.
@@ -33,10 +35,20 @@ def actuarial_columns(
     hazard = 2 * q / (width * (1 + p))
     hazard_se = 2 / (width * (1 + p)) * np.sqrt(q * (1 - (q / (1 + p)) ** 2) / effective)
     median, slope = _median_residual(tally, entering, survival, density)
+    median_se = entering / (2 * slope * np.sqrt(effective))
+    if tally.rows is not None:
+        q_se, log_se, density_se, halving_se = _robust_errors(tally, q, median)
+        greenwood, density_se = log_se**2, entering / width * density_se + 0 * q
+        hazard_se, median_se = (
+            4 * q_se / (width * (1 + p) ** 2),
+            entering * halving_se / (2 * slope),
+        )
 
     survival = np.where((empty | ~closed) & (survival > 0), np.nan, survival)
     se = survival * np.sqrt(greenwood)
-    lower, upper = probability_limits(survival, normal_quantile(alpha) * se, conf_type)
+    lower, upper = probability_limits(
+        survival, critical_value(alpha, tally.df_design) * se, conf_type
+    )
     numbers = counts.table()[:, 2:].T
     numbers = numbers if (numbers % 1).any() else numbers.astype(np.int64)
     return {
@@ -55,8 +67,28 @@ def actuarial_columns(
         "hazard": hazard,
         "hazard_se": hazard_se,
         "median_residual": median,
-        "median_residual_se": entering / (2 * slope * np.sqrt(effective)),
+        "median_residual_se": median_se,
     }
+
+
+def _robust_errors(tally: IntervalCounts, q: FloatArray, median: FloatArray) -> list[FloatArray]:
+    """Those of q, log S, density x width / entering, and log(S at the median / entering).
+
+    Surviving a part f of an interval has the chance 1 - f q, whose log moves by -f / (1 - f q).
+    """
+    groups, size = len(tally.levels), len(q) // len(tally.levels)
+    own, unit = np.arange(groups), np.eye(size)
+    cov = tally.risk_covariance().reshape(groups, size, groups, size)[own, :, own]
+    start, end = tally.counts.start[:size], tally.counts.end[:size]
+    risk, earlier = np.nan_to_num(q).reshape(groups, 1, size), np.tri(size, k=-1)
+    reached = start[:, None] + median.reshape(groups, size, 1)
+    lived = np.clip(np.nan_to_num((reached - start) / (end - start)), 0, 1) * (1 - earlier)
+    before, through, halving = (
+        -quotient(f, 1 - f * risk) for f in (earlier, earlier + unit, lived)
+    )
+    slopes = unit, through, unit + risk.transpose(0, 2, 1) * before, halving
+    q_se, *others = (np.sqrt(row_variances(by_q, cov)).ravel() for by_q in slopes)
+    return [q_se + 0 * q, *others]
 
 
 def _at_start(tally: IntervalCounts, at_end: FloatArray, origin: float) -> FloatArray:

@@ -6,16 +6,17 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 import numpy as np
 import pandas as pd
 
-from survform.core.display import Displayed, Section, normal_quantile
+from survform.core.display import Displayed, Section, critical_value
 from survform.core.errors import SurvformError, check_option, strict_keywords, warn
 from survform.core.saving import saved
 from survform.curves.confidence_intervals import CONF_TYPES, ConfType
 from survform.curves.groups import legend_labels
 from survform.curves.reading import time_label
+from survform.formula.arguments import PerRow
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.groups import with_levels
+from survform.formula.input.weights import Survey
 from survform.formula.prepare import prepare
-from survform.formula.sample.plausibility import doubt_weights
 from survform.formula.sample.sample import Sample
 from survform.inference.summary import pooled_causes
 from survform.lifetables.actuarial.estimates import actuarial_columns
@@ -24,7 +25,7 @@ from survform.lifetables.tally import RESPONSES, IntervalCounts, tally_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-LIFETABLE = Accepts("lifetable", RESPONSES, ("strata",), dask="rows")
+LIFETABLE = Accepts("lifetable", RESPONSES, ("strata",), dask="rows", joins=True)
 Kind = Literal["survival", "hazard", "density"]
 MOST_WITH_LIMITS = 4
 
@@ -112,8 +113,9 @@ class LifeTable(Displayed):
         columns, estimate = self._columns, self._columns[kind]
         lower, upper = columns["lower"], columns["upper"]
         if kind != "survival":
+            z = critical_value(self.alpha, self._tally.df_design)
             with np.errstate(invalid="ignore"):
-                factor = np.exp(normal_quantile(self.alpha) * columns[f"{kind}_se"] / estimate)
+                factor = np.exp(z * columns[f"{kind}_se"] / estimate)
             lower, upper = estimate / factor, estimate * factor
         values = {"estimate": estimate, "lower": lower, "upper": upper}
         rows = pd.DataFrame({"line": self._tally.group, "time": columns["start"]} | values)
@@ -144,11 +146,14 @@ def lifetable(
     *,
     breaks: Any = None,
     weights: Any = None,
+    id: PerRow | None = None,
+    survey: Survey | None = None,
     subset: Any = None,
     missing: Literal["drop", "raise"] = "drop",
     timefix: bool = True,
     conf_type: ConfType = "log",
     alpha: float = 0.05,
+    robust: bool | None = None,
 ) -> LifeTable:
     """Make an actuarial (Cutler-Ederer) life table, from patients or from published counts.
 
@@ -160,9 +165,7 @@ def lifetable(
         With `Surv()`, a Dask DataFrame is counted partition by partition.
     breaks : list of float
         With `Surv()`, the limits of the intervals [start, end). The last may be `np.inf`.
-    weights : str or array, optional
-        Frequencies.
-    subset, missing, timefix
+    weights, id, survey, subset, missing, timefix, robust
         As in `survfit`.
     conf_type : {"log", "log-log", "plain", "logit", "arcsin"}
         The scale of the limits of survival.
@@ -183,10 +186,17 @@ def lifetable(
     """
     check_option("conf_type", conf_type, CONF_TYPES)
     sample = prepare(
-        formula, data, LIFETABLE, weights=weights, subset=subset, missing=missing, timefix=timefix
+        formula,
+        data,
+        LIFETABLE,
+        weights=weights,
+        id=id,
+        survey=survey,
+        subset=subset,
+        missing=missing,
+        timefix=timefix,
     )
-    doubt_weights(sample)
-    tally = tally_of(sample, partial(Sample.groups, strata=True), breaks, "lifetable")
+    tally = tally_of(sample, partial(Sample.groups, strata=True), breaks, "lifetable", robust)
     if uneven := tally.uneven_start():
         warn(f"The groups' survival is counted from different times. {uneven}")
     return LifeTable(tally, sample, conf_type, alpha)

@@ -10,7 +10,7 @@ from survform.core.errors import SurvformError, listed, warn
 from survform.core.partitions import is_dask
 from survform.formula.evaluation.design import Accepts, Design
 from survform.formula.input.source import Source
-from survform.formula.prepare import plan, prepare, read_sample
+from survform.formula.prepare import design_columns, plan, prepare, read_sample
 from survform.formula.sample.matrices import with_codings
 from survform.formula.sample.reader import Reader, Request
 from survform.formula.sample.sample import Sample
@@ -19,7 +19,7 @@ from survform.lifetables.gsk.grouping import GIVEN, Grouping
 from survform.lifetables.tally import RESPONSES
 
 ACCEPTS = Accepts("gsk", RESPONSES, ("offset",), intercept="formula")
-GROUPING = replace(ACCEPTS, intercept=None, dask="rows")
+GROUPING = replace(ACCEPTS, intercept=None, dask="rows", joins=True)
 TIME = "t"
 SMOOTHS = ("ns", "rcs", "bs", "cr", "cc", "poly")
 
@@ -45,8 +45,10 @@ def read_rows(
     if not isinstance(formula, str):
         read_sample(formula, data, GROUPING)  # refuses it, as every function does
     source = Source(data._meta if is_dask(data) else data, ACCEPTS.name)
-    named = {"weights": options["weights"]} if isinstance(options["weights"], str) else {}
-    request = plan(formula, source, ACCEPTS, named | columns, {})
+    named = {name: options[name] for name in ("weights", "id") if isinstance(options[name], str)}
+    request = plan(
+        formula, source, ACCEPTS, named | columns, {}, spare=design_columns(options["survey"])
+    )
     design = request.design
     if uses_time(design):
         _check_time(design, source, n_times)

@@ -13,9 +13,11 @@ from survform.core.arrays import FloatArray, IntArray
 from survform.core.errors import SurvformError, check_option, listed, warn
 from survform.core.newton import Evaluation, Optimum
 from survform.core.saving import saved
+from survform.formula.arguments import PerRow
 from survform.formula.arrays import as_sample, named_columns
 from survform.formula.evaluation.design import Accepts, Design
 from survform.formula.input.source import Source
+from survform.formula.input.weights import Survey
 from survform.formula.sample.matrices import centre, with_terms, without_aliased
 from survform.formula.sample.sample import Sample
 from survform.inference import variance
@@ -101,7 +103,11 @@ class GSK(LikelihoodModel):
         self.design = replace(sample.design, notes=notes)
         self.basis = centre(self.matrix, self.names)[1]
         self.data.ynames = self._response_name
-        self.nobs, self.n_events = len(sample), responses.deaths
+        self.nobs, self.n_events, self.df_design = (
+            len(sample),
+            responses.deaths,
+            responses.df_design,
+        )
         _ = self._whitened  # a singular covariance is refused here, and not at the fit
         for warning in responses.design_warnings(len(self.names)):
             warn(warning)
@@ -126,9 +132,12 @@ class GSK(LikelihoodModel):
         add: float = 0,
         groups: str | Sequence[str] | None = None,
         weights: Any = None,
+        id: PerRow | None = None,
+        survey: Survey | None = None,
         subset: Any = None,
         missing: Literal["drop", "raise"] = "drop",
         timefix: bool = True,
+        robust: bool | None = None,
     ) -> Self:
         """Set up a linear model for the life-table survival of groups; `.fit()` gives the results.
 
@@ -154,9 +163,7 @@ class GSK(LikelihoodModel):
             Add this to the deaths and the survivors of any group that lacks one or the other.
         groups : str or list of str, optional
             Further columns that divide the groups, though the model has no terms for them.
-        weights : str or array, optional
-            Frequencies.
-        subset, missing, timefix
+        weights, id, survey, subset, missing, timefix, robust
             As in `coxph`.
 
         Returns
@@ -173,14 +180,15 @@ class GSK(LikelihoodModel):
         ({'C(sex)': 1, 'C(ulc)': 1}, 1)
         """
         settings = Settings.checked(at, scale, variance, add, window)
-        options = {"weights": weights, "subset": subset, "missing": missing, "timefix": timefix}
+        who = {"weights": weights, "id": id, "survey": survey}
+        options = who | {"subset": subset, "missing": missing, "timefix": timefix}
         design, rows = cell_design.read_rows(formula, data, groups, len(settings.at), **options)
         grouping = Grouping.of(rows)
-        tally = tally_of(rows, grouping, breaks, "gsk", pool=True)
+        tally = tally_of(rows, grouping, breaks, "gsk", robust, pool=True)
         rates = SurvivalRates(tally, settings, rows.design.tolerance)
         rates.notes += pooled_causes(rows)
         model = cls._of(cell_design.cell_sample(design, rows, grouping, settings.at), rates)
-        model.nobs = rows.nobs
+        model.nobs, model.n_subjects = rows.nobs, rows.n_subjects if rows.id else None
         if isinstance(rows, Sample):  # and not on Dask's workers
             model.row_groups = grouping(rows).codes
         return model

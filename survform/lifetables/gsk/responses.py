@@ -37,6 +37,7 @@ class Responses:
     """
 
     subjects: float | None = None
+    df_design: int | None = None
     deaths: Any = None
     n_times = 1
 

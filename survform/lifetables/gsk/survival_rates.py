@@ -7,11 +7,13 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from survform.core.arrays import BoolArray, FloatArray, IntArray, sum_by
 from survform.core.errors import SurvformError, check_option, check_size, listed
 from survform.core.saving import saved
 from survform.core.times import distinct, snap
+from survform.curves.runs import quotient
 from survform.formula.input.groups import with_levels
 from survform.lifetables.gsk.covariance import block_diagonal
 from survform.lifetables.gsk.responses import FEW_OUTCOMES, FEW_SUBJECTS, Responses, checked_add
@@ -95,7 +97,13 @@ class SurvivalRates(Responses):
         shape = (len(tally.levels), len(self.ends))
         what = f"The covariance of {shape[0]:,} groups at {shape[1]:,} times"
         check_size(10 * shape[0] * shape[1] ** 2, what, "Use fewer groups or times.")
-        cells, period, last = self._periods()
+        if tally.rows is not None and (settings.add or settings.variance == "greenwood"):
+            raise SurvformError(
+                'add= and variance="greenwood" are for counts of patients, and do not go with the '
+                "robust variance of survey= or sampling weights."
+            )
+        people = tally.of_people()
+        cells, period, last = self._periods(people)
         deaths = sum_by(period, cells[:, 1], len(last)).reshape(shape)
         survivors = (cells[last] @ [1, 0, 0.5]).reshape(shape)
         degenerate = ((deaths == 0) | (survivors == 0)) & covers.any(axis=0)
@@ -109,23 +117,35 @@ class SurvivalRates(Responses):
         degenerate &= bool(settings.add)
         cells[last[degenerate.ravel()], :2] += settings.add
 
+        if people is not tally:
+            cells, period, last = self._periods(tally)
         steps = sum_by(period, log_survival(cells, settings.variance), len(last))
         log_p, variance = np.where(covers.any(axis=0), steps.T.reshape(2, *shape), 0)
         log_s, scale = log_p @ covers.T, SCALES[settings.scale]
         slopes = scale.slope(log_s)[:, :, None] * covers
         blocks = (slopes * variance[:, None, :]) @ slopes.transpose(0, 2, 1)
-        values = scale.value(log_s).ravel()
-        super().__init__(values, block_diagonal(blocks), self._labels(), settings.scale)
-        self.subjects, total = float(tally.sizes.sum()), float(deaths.sum())
+        cov = block_diagonal(blocks) if tally.rows is None else self._robust_covariance(slopes)
+        values, self.df_design = scale.value(log_s).ravel(), tally.df_design
+        super().__init__(values, cov, self._labels(), settings.scale)
+        self.subjects, total = float(people.sizes.sum()), float(deaths.sum())
         self.deaths = int(total) if total.is_integer() else total
-        self._remark(degenerate, outcomes)
+        self._remark(degenerate, people.sizes, outcomes)
 
-    def _periods(self) -> tuple[FloatArray, IntArray, IntArray]:
+    def _robust_covariance(self, by_period: FloatArray) -> sparse.csr_array:
+        """From that of each interval's q, whose log(1 - q) add up to their period's log p."""
+        counts, groups = self.tally.counts, len(by_period)
+        effective = counts.at_risk - counts.withdrawn / 2
+        by_q = -quotient(effective, effective - counts.died).reshape(groups, 1, -1)
+        period = np.searchsorted(self.ends, counts.end[: by_q.shape[2]])
+        slopes = block_diagonal(by_period @ (period == np.arange(len(self.ends))[:, None]) * by_q)
+        return sparse.csr_array(slopes @ self.tally.risk_covariance() @ slopes.T)
+
+    def _periods(self, tally: IntervalCounts) -> tuple[FloatArray, IntArray, IntArray]:
         """The counts of the intervals in use, the period of each, and the last of each period.
 
         A period after a group's last death is given one interval with no one in it.
         """
-        tally, counts, size = self.tally, self.tally.counts, len(self.ends)
+        counts, size = tally.counts, len(self.ends)
         rows = np.flatnonzero((counts.at_risk > 0) & (counts.end <= self.ends[-1]))
         group, end = tally.group[rows], counts.end[rows]
         cells = np.column_stack([tally.alive, counts.died, counts.withdrawn])[rows]
@@ -161,7 +181,7 @@ class SurvivalRates(Responses):
             "such a group half a death and half a survivor."
         )
 
-    def _remark(self, corrected: BoolArray, outcomes: FloatArray) -> None:
+    def _remark(self, corrected: BoolArray, sizes: FloatArray, outcomes: FloatArray) -> None:
         tally, names = self.tally, listed(self.tally.levels.columns, 20, quote=False)
         if names:
             self.notes.append(f"The groups are formed by {names}.")
@@ -177,7 +197,7 @@ class SurvivalRates(Responses):
             )
         logged = self.scale == "log"
         few = FEW_ON_LOG_SCALE if logged else FEW_SUBJECTS
-        small = (tally.sizes < few) | (outcomes < FEW_OUTCOMES).any(axis=1)
+        small = (sizes < few) | (outcomes < FEW_OUTCOMES).any(axis=1)
         if len(groups := np.flatnonzero(small)):
             when = " between two times" if self.n_times > 1 else ""
             self.warnings.append(
@@ -214,8 +234,9 @@ class SurvivalRates(Responses):
 
     def facts(self) -> dict[str, str]:
         settings = self.settings
+        variance = "Greenwood" if settings.variance == "greenwood" else "multinomial"
         return {
-            "Variance": "Greenwood" if settings.variance == "greenwood" else "multinomial",
+            "Variance": variance if self.tally.rows is None else "robust",
             "Patients": f"{self.subjects:.10g}",
             "Deaths": f"{self.deaths:.10g}",
             "Groups": f"{len(self.tally.levels)}",
@@ -224,6 +245,11 @@ class SurvivalRates(Responses):
         }
 
     def why_singular(self, functions: IntArray) -> str:
+        if self.df_design is not None and self.df_design < len(functions):
+            return (
+                f"survey= has {self.df_design} degrees of freedom, too few for the covariance of "
+                f"{len(functions)} survival rates. Use fewer groups or times."
+            )
         return (
             f"The group {self._named(np.unique(functions // self.n_times))} has next to no deaths "
             "between two times, so the covariance is singular. Choose times further apart."

@@ -55,13 +55,13 @@ def _by_subject(fit: ParametricFit, kind: str, sample: Sample) -> FloatArray:
     within = np.where(width > 0, 1 - np.nan_to_num(width / np.expm1(width)), 0)
     expected = left + within - entry
     return sum_by(
-        sample.subject, expected if kind == "cox-snell" else follow.event - expected, sample.nobs
+        sample.input_row, expected if kind == "cox-snell" else follow.event - expected, sample.nobs
     )
 
 
 def _deviance(fit: ParametricFit, sample: Sample) -> FloatArray:
     """The signed root of twice what a subject would gain from a linear predictor of its own."""
-    subject, family = sample.subject, fit.model.layout.family
+    row, family = sample.input_row, fit.model.layout.family
     blocks = fit.model.local_likelihood.blocks
     own = [fit.model.layout.predictors(fit.z, block.covariates, 0) for block in blocks]
 
@@ -71,9 +71,9 @@ def _deviance(fit: ParametricFit, sample: Sample) -> FloatArray:
         for block, (linear, *rest) in zip(blocks, own, strict=True):
             at = block.follow.source
             fixed = [Jet(value, {}, {}) for value in rest]
-            jet = block.loglike(family, [Jet(linear + shift[subject[at]], {0: 1.0}, {}), *fixed])
+            jet = block.loglike(family, [Jet(linear + shift[row[at]], {0: 1.0}, {}), *fixed])
             rows[at, 0], rows[at, 1], rows[at, 2] = jet.value, jet.first[0], jet.second[0, 0]
-        return sum_by(subject, rows, sample.nobs).T
+        return sum_by(row, rows, sample.nobs).T
 
     follow, shift, trust = FollowUp.of(sample), np.zeros(sample.nobs), np.ones(sample.nobs)
     start = best = moved_by(shift)
@@ -81,7 +81,7 @@ def _deviance(fit: ParametricFit, sample: Sample) -> FloatArray:
     bounded = follow.event & (
         (follow.left > follow.origin) | (follow.right == follow.origin) | isinstance(family, Cured)
     )
-    searching = sum_by(subject, bounded, sample.nobs) > 0
+    searching = sum_by(row, bounded, sample.nobs) > 0
     certain = ~searching
     for _ in range(200):
         step = np.clip(np.nan_to_num(best[1] / np.abs(best[2])), -trust, trust)

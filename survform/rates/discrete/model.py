@@ -12,10 +12,12 @@ from survform.core.errors import SurvformError, check_option, check_size, listed
 from survform.core.newton import Evaluation
 from survform.core.saving import saved
 from survform.curves.groups import group_labels
+from survform.formula.arguments import PerRow
 from survform.formula.arrays import as_sample
 from survform.formula.evaluation.coding import MAX_LEVELS
 from survform.formula.evaluation.design import MAIN, Accepts
 from survform.formula.evaluation.functions import band_labels, checked_breaks
+from survform.formula.input.weights import Survey
 from survform.formula.prepare import read_sample
 from survform.formula.sample.matrices import far_means, leave_out, with_codings
 from survform.formula.sample.sample import Sample
@@ -46,7 +48,9 @@ class DiscreteHazard(CellModel):
     endog : array of shape (n, 2), (n, 3) or (n, 5)
         The columns (time, event), (entry, exit, event) or (start, end, at_risk, died, withdrawn).
     exog : array or DataFrame of shape (n, p)
-    strata, cluster, offset, weights : arrays of shape (n,), optional
+    strata, cluster, offset, weights, id : arrays of shape (n,), optional
+    survey : Survey, optional
+        Whose columns are arrays.
     breaks, link, withdrawals, missing, timefix, robust
         As in `discrete_hazard`.
 
@@ -78,6 +82,8 @@ class DiscreteHazard(CellModel):
         cluster: Any = None,
         offset: Any = None,
         weights: Any = None,
+        id: PerRow | None = None,
+        survey: Survey | None = None,
         missing: Literal["drop", "raise"] = "drop",
         timefix: bool = True,
         robust: bool | None = None,
@@ -86,7 +92,15 @@ class DiscreteHazard(CellModel):
         check_option("withdrawals", withdrawals, SHARES)
         specials = {"strata": strata, "cluster": cluster, "offset": offset}
         sample = as_sample(
-            endog, exog, self.accepts, specials, weights=weights, missing=missing, timefix=timefix
+            endog,
+            exog,
+            self.accepts,
+            specials,
+            weights=weights,
+            id=id,
+            survey=survey,
+            missing=missing,
+            timefix=timefix,
         )
         if INTERVAL not in sample.extras:
             breaks = _breaks(sample, breaks)
@@ -116,6 +130,8 @@ class DiscreteHazard(CellModel):
         link: LinkName = "logit",
         withdrawals: Withdrawals = "half",
         weights: Any = None,
+        id: PerRow | None = None,
+        survey: Survey | None = None,
         subset: Any = None,
         missing: Literal["drop", "raise"] = "drop",
         timefix: bool = True,
@@ -135,7 +151,7 @@ class DiscreteHazard(CellModel):
             Cox's logistic model, or grouped proportional hazards.
         withdrawals : {"half", "full", "none"}
             How much of an interval is survived by one who is censored inside it.
-        weights, subset, missing, timefix, robust
+        weights, id, survey, subset, missing, timefix, robust
             As in `poisson`.
 
         Returns
@@ -152,7 +168,8 @@ class DiscreteHazard(CellModel):
                      ratio  lower  upper  pvalue
         C(sex)[T.2]   1.91    1.2   3.05    0.01
         """
-        options = {"weights": weights, "subset": subset, "missing": missing, "timefix": timefix}
+        who = {"weights": weights, "id": id, "survey": survey}
+        options = who | {"subset": subset, "missing": missing, "timefix": timefix}
         sample = read_sample(formula, data, cls.accepts, **options)  # type: ignore[arg-type]
         return cls(sample, breaks=breaks, link=link, withdrawals=withdrawals, robust=robust)
 

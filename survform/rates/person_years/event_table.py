@@ -4,11 +4,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from survform.core.arrays import FloatArray
-from survform.core.display import Displayed
+from survform.core.display import Displayed, chi2_pvalue, critical_value
 from survform.core.errors import SurvformError, called_function, check_option
 from survform.curves.groups import group_labels, legend_labels
+from survform.curves.runs import quotient
 from survform.formula.input.groups import with_levels
 from survform.plots.rates import draw_rates
 from survform.rates.person_years.exact_intervals import count_limits, ratio
@@ -19,7 +21,7 @@ if TYPE_CHECKING:
 
 
 class EventTable(Displayed):
-    """Events divided by person-time, or by expected events, with exact limits."""
+    """Events divided by person-time, or by expected events, with exact or robust limits."""
 
     table: pd.DataFrame
 
@@ -30,6 +32,40 @@ class EventTable(Displayed):
         lower, upper = count_limits(cells.events, alpha) if cells.counted else (np.nan, np.nan)
         self._estimate = ratio(cells.events, divisor)
         self._limits = {"lower": ratio(lower, divisor), "upper": ratio(upper, divisor)}
+        if cells.rows is not None:
+            self._limits = self._around(self._estimate, self._log_se(), alpha)
+
+    def _log_slopes(self) -> tuple[Any, Any]:
+        """The derivatives of each group's log estimate, in its events and in its divisor."""
+        assert self._cells.rows is not None
+        events, divisor = self._cells.events, self._cells.rows.divisor.sum(axis=0)
+        return sparse.diags_array(quotient(1, events)), sparse.diags_array(-quotient(1, divisor))
+
+    def _log_se(self, contrasts: Any = None) -> FloatArray:
+        """The robust standard error of each log estimate, or of some contrasts between them."""
+        assert self._cells.rows is not None
+        return self._cells.rows.se(
+            *(slopes if contrasts is None else slopes @ contrasts for slopes in self._log_slopes())
+        )
+
+    def _around(self, estimate: FloatArray, log_se: FloatArray, alpha: float) -> dict[str, Any]:
+        """Confidence limits that are symmetric on the log scale; NaN at 0."""
+        known = np.isfinite(estimate) & (estimate > 0)
+        factor = np.exp(
+            critical_value(alpha, self._cells.df_design) * np.where(known, log_se, np.nan)
+        )
+        return {"lower": estimate / factor, "upper": estimate * factor}
+
+    def _wald(self, estimate: FloatArray, log_se: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The z statistic and the P value for a ratio of 1."""
+        z = ratio(
+            np.log(np.where(np.isfinite(estimate) & (estimate > 0), estimate, np.nan)), log_se
+        )
+        return z, chi2_pvalue(z**2, 1, self._cells.df_design)
+
+    @property
+    def _level(self) -> str:
+        return f"{'exact' if self._cells.counted else 'robust'} {100 * (1 - self._alpha):g}% limits"
 
     @property
     def alpha(self) -> float:
@@ -40,10 +76,10 @@ class EventTable(Displayed):
         return with_levels(self._cells.groups, np.arange(len(self._cells.groups)), columns)
 
     def _counts(self, values: FloatArray) -> Any:
-        return values.round().astype(np.int64) if self._cells.counted else values
+        return values if (values % 1).any() else values.astype(np.int64)
 
     def _require_counts(self) -> None:
-        if not self._cells.counted:
+        if not self._cells.counted and self._cells.rows is None:
             raise SurvformError(
                 f"{called_function()} takes the events as Poisson counts, which they are not with "
                 "weights other than whole numbers. Use poisson(), whose variance is then robust."

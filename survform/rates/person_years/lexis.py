@@ -9,6 +9,7 @@ import pandas as pd
 from survform.core.errors import SurvformError, strict_keywords
 from survform.curves.groups import legend_labels
 from survform.curves.reading import time_label
+from survform.formula.arguments import PerRow
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.groups import Groups
 from survform.formula.prepare import read_sample
@@ -20,7 +21,7 @@ from survform.rates.person_years.tabulation import SPECIALS, clock_label
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-LEXIS = Accepts("lexis", specials=SPECIALS)
+LEXIS = Accepts("lexis", specials=SPECIALS, joins=True)
 MOST_LINES = 2000
 
 
@@ -30,6 +31,7 @@ def lexis(
     data: Any,
     ax: "Axes | None" = None,
     *,
+    id: PerRow | None = None,
     subset: Any = None,
     missing: str = "drop",
 ) -> "Axes":
@@ -43,6 +45,8 @@ def lexis(
     data : DataFrame
         Of more than 2,000 rows, evenly spaced ones are drawn.
     ax : Axes, optional
+    id : str or array, optional
+        What joins the rows of one subject.
     subset : str or mask, optional
     missing : {"drop", "raise"}
 
@@ -54,7 +58,7 @@ def lexis(
     >>> sf.lexis(formula, sf.datasets.load("diet")).get_ylabel()
     'Time since dob (years)'
     """
-    everyone = read_sample(formula, data, LEXIS, subset=subset, missing=missing)
+    everyone = read_sample(formula, data, LEXIS, id=id, subset=subset, missing=missing)
     factors = everyone.design.side.factors
     calls = [factor for factor in factors if factor.function == "tcut"]
     if len(calls) not in (1, 2) or any(

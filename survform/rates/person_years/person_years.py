@@ -4,15 +4,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from survform.core.arrays import FloatArray
-from survform.core.display import Section, chi2_pvalue, normal_quantile
+from survform.core.arrays import FloatArray, IntArray
+from survform.core.display import Section, chi2_pvalue
 from survform.core.errors import SurvformError, listed, strict_keywords, warn
 from survform.core.saving import saved
 from survform.curves.groups import by_level, find_group, group_labels
 from survform.curves.runs import quotient
+from survform.formula.arguments import PerRow
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.groups import Groups, with_levels
+from survform.formula.input.weights import Survey
 from survform.formula.prepare import read_sample
 from survform.formula.sample.plausibility import doubt_weights
 from survform.rates.person_years.event_table import EventTable
@@ -23,7 +26,7 @@ from survform.rates.population.rate_table import checked_per
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-PYEARS = Accepts("pyears", specials=SPECIALS, dask="rows")
+PYEARS = Accepts("pyears", specials=SPECIALS, dask="rows", joins=True)
 
 
 @saved
@@ -33,8 +36,8 @@ class PersonYears(EventTable):
     Attributes
     ----------
     table : DataFrame
-        The grouping columns and `n, pyears, events, rate, lower, upper`. `n` counts the rows of
-        the data that pass through a cell.
+        The grouping columns and `n, pyears, events, rate, lower, upper`. `n` counts the subjects
+        who pass through a cell.
     outside : Series
         The `pyears` and `events` that lie outside the breaks of a `tcut`.
     n_dropped : int
@@ -89,10 +92,13 @@ class PersonYears(EventTable):
         1    2   1.92      1.66
         """
         self._require_counts()
-        levels, _, events, time = self._crossed(self._column("term", term, prefer_clock=False))
-        base, z = find_group(levels, reference), normal_quantile(alpha or self._alpha)
-        crude = _mantel_haenszel(events.sum(0)[None], time.sum(0)[None], base, z)
-        adjusted = _mantel_haenszel(events, time, base, z)
+        own, others, events, time = self._crossed(self._column("term", term, prefer_clock=False))
+        levels, alpha = own.levels, alpha or self._alpha
+        pooled = (events.sum(0)[None], time.sum(0)[None], 0 * others.codes)
+        crude, adjusted = (
+            self._ratios(d, y, strata, own.codes, find_group(levels, reference), alpha)
+            for d, y, strata in (pooled, (events, time, others.codes))
+        )
         columns = crude | {f"mh_{name}": values for name, values in adjusted.items()}
         return with_levels(levels, np.arange(len(levels)), columns)
 
@@ -124,7 +130,8 @@ class PersonYears(EventTable):
         """
         self._require_counts()
         name = self._column("over", over, prefer_clock=True)
-        levels, groups, events, time = self._crossed(name)
+        own, others, events, time = self._crossed(name)
+        levels, groups = own.levels, others.levels
         standard = by_level(weights, levels, "weights", whole=True)
         if standard.min() < 0 or not standard.any():
             raise SurvformError(
@@ -137,16 +144,21 @@ class PersonYears(EventTable):
                 f", which has no person-time at some level of {name}. Merge levels, or give such a "
                 "level the weight 0."
             )
-        lower, upper = sum_limits(events, each, self._alpha)
+        rate, se = (each * events).sum(axis=1), np.sqrt((each**2 * events).sum(axis=1))
+        limits = dict(zip(("lower", "upper"), sum_limits(events, each, self._alpha), strict=True))
+        if (rows := self._cells.rows) is not None:
+            cells, at = self._cells, (np.arange(len(own.codes)), others.codes)
+            slope = each[others.codes, own.codes]
+            slopes = slope, -slope * quotient(cells.events, cells.time)
+            se = rows.se(*(sparse.csr_array((values, at)) for values in slopes)) + 0 * rate
+            limits = self._around(rate, ratio(se, rate), self._alpha)
         columns = {
             "pyears": time.sum(axis=1),
             "events": self._counts(events.sum(axis=1)),
             "crude": self._per * ratio(events.sum(axis=1), time.sum(axis=1)),
-            "rate": (each * events).sum(axis=1),
-            "se": np.sqrt((each**2 * events).sum(axis=1)),
         }
         return with_levels(
-            groups, np.arange(len(groups)), columns | {"lower": lower, "upper": upper}
+            groups, np.arange(len(groups)), columns | {"rate": rate, "se": se} | limits
         )
 
     def plot(self, ax: "Axes | None" = None, *, x: str | None = None, log: bool = False) -> "Axes":
@@ -162,7 +174,7 @@ class PersonYears(EventTable):
         """
         return self._draw(ax, x, log, f"Rate {self._per_text}", None)
 
-    def _crossed(self, name: str) -> tuple[pd.DataFrame, pd.DataFrame, FloatArray, FloatArray]:
+    def _crossed(self, name: str) -> tuple[Groups, Groups, FloatArray, FloatArray]:
         """One term's levels, the other terms', and events and time with a column for each level."""
         cells = self._cells
         own, others = (
@@ -171,7 +183,27 @@ class PersonYears(EventTable):
         )
         sums = np.zeros((2, len(others), len(own)))
         sums[:, others.codes, own.codes] = cells.events, cells.time
-        return own.levels, others.levels, sums[0], sums[1]
+        return own, others, sums[0], sums[1]
+
+    def _ratios(
+        self,
+        events: FloatArray,
+        time: FloatArray,
+        stratum: IntArray,
+        level: IntArray,
+        base: int,
+        alpha: float,
+    ) -> dict[str, FloatArray]:
+        """The columns of `rate_ratios`. Each cell of the table is at its `stratum` and `level`."""
+        estimate, se, statistic, slopes = _mantel_haenszel(events, time, base)
+        is_base, pvalue = np.arange(len(se)) == base, chi2_pvalue(statistic, 1)
+        if (rows := self._cells.rows) is not None:
+            own, in_base = level[:, None] == np.arange(len(se)), level[:, None] == base
+            se = rows.se(*(own * a[stratum] + in_base * b[stratum] for a, b in slopes))
+            se[is_base] = np.nan
+            pvalue = self._wald(estimate, se)[1]
+        limits = self._around(estimate, se, alpha)
+        return {"ratio": np.where(is_base, 1, estimate), **limits, "pvalue": pvalue}
 
     @property
     def _per_text(self) -> str:
@@ -181,29 +213,27 @@ class PersonYears(EventTable):
         return f"per {self._per:,.15g} {f'person-{unit}' if unit else 'units of person-time'}"
 
     def _sections(self) -> list[Section]:
-        limits = f"Rates {self._per_text}, with exact {100 * (1 - self._alpha):g}% limits."
+        limits = f"Rates {self._per_text}, with {self._level}."
         return [f"Person-time: {self._cells.formula}", self.table, limits, *self._cells.notes]
 
 
-def _mantel_haenszel(
-    events: FloatArray, time: FloatArray, base: int, z: float
-) -> dict[str, FloatArray]:
-    """Each column against the base, over the strata in rows; Greenland and Robins's variance."""
-    base_events, base_time = events[:, [base]], time[:, [base]]
-    share, rest = quotient(time, time + base_time), quotient(base_time, time + base_time)
-    informative = share * rest > 0
-    top, bottom = ((v * informative).sum(axis=0) for v in (events * rest, base_events * share))
-    variance = ((events + base_events) * share * rest).sum(axis=0)
-    is_base = np.arange(len(top)) == base
+def _mantel_haenszel(events: FloatArray, time: FloatArray, base: int) -> tuple[Any, ...]:
+    """Each column against the base, over the strata in rows.
+
+    Returns the ratios; Greenland and Robins's standard errors of their logs; the chi-squares; and
+    the logs' derivatives in the column's and the base's events, and then in their person-time.
+    """
+    base_events, both = events[:, [base]], time + time[:, [base]]
+    share, rest = quotient(time, both), quotient(time[:, [base]], both)
+    share, rest = (v * (share * rest > 0) for v in (share, rest))
+    top, bottom = (events * rest).sum(axis=0), (base_events * share).sum(axis=0)
+    variance = ((events + base_events) * share * rest).sum(axis=0) * (np.arange(len(top)) != base)
     with np.errstate(divide="ignore", invalid="ignore"):
         estimate = top / bottom
-        factor = np.exp(z * np.sqrt(ratio(variance, top * bottom * ~is_base)))
-    return {
-        "ratio": np.where(is_base, 1, estimate),
-        "lower": estimate / factor,
-        "upper": estimate * factor,
-        "pvalue": chi2_pvalue(ratio((top - bottom) ** 2, variance * ~is_base), 1),
-    }
+    se = np.sqrt(ratio(variance, top * bottom * (variance > 0)))
+    moved = quotient(quotient(events, top) + quotient(base_events, bottom), both)
+    slopes = (quotient(rest, top), -quotient(share, bottom)), (-rest * moved, share * moved)
+    return estimate, se, ratio((top - bottom) ** 2, variance), slopes
 
 
 @strict_keywords
@@ -212,10 +242,13 @@ def pyears(
     data: Any,
     *,
     weights: Any = None,
+    id: PerRow | None = None,
+    survey: Survey | None = None,
     subset: Any = None,
     missing: str = "drop",
     per: float = 1,
     alpha: float = 0.05,
+    robust: bool | None = None,
     timefix: bool = True,
 ) -> PersonYears:
     """Tabulate events, person-time and rates, on any number of time scales.
@@ -228,13 +261,18 @@ def pyears(
     data : DataFrame
         It may be a Dask DataFrame.
     weights : str or array, optional
-        Whole numbers count as repeated rows. With others the rates have no limits.
+        Whole numbers count as repeated rows; others make the confidence intervals robust.
+    id, survey
+        As in `coxph`.
     subset : str or mask, optional
     missing : {"drop", "raise"}
     per : float
         Give rates per so much person-time, such as 1000.
     alpha : float
         Limits are at level 1 - alpha.
+    robust : bool, optional
+        Wald's intervals and tests on the log scale, with a robust variance, in place of exact
+        ones. By default they are used where `coxph` is robust.
     timefix : bool
         Whether times that differ only by rounding are tied.
 
@@ -251,7 +289,8 @@ def pyears(
     [6, 18, 22]
     """
     per = checked_per(per)
-    options = {"weights": weights, "subset": subset, "missing": missing, "timefix": timefix}
+    who = {"weights": weights, "id": id, "survey": survey}
+    options: dict[str, Any] = who | {"subset": subset, "missing": missing, "timefix": timefix}
     sample = read_sample(formula, data, PYEARS, **options)
-    doubt_weights(sample)
-    return PersonYears(tabulate(sample), per, alpha)
+    doubt_weights(sample, robust)
+    return PersonYears(tabulate(sample, None, robust), per, alpha)

@@ -12,13 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from survform.core.arrays import FloatArray, IntArray, sum_by
 from survform.core.episodes import split_in_blocks
 from survform.core.errors import check_size, warn
 from survform.core.partitions import add
 from survform.core.saving import saved
-from survform.curves.reading import time_label
+from survform.curves.reading import time_label, weight_notes
 from survform.formula.evaluation.response import Times
 from survform.formula.evaluation.surv import DAYS
 from survform.formula.input.groups import Groups
@@ -28,6 +29,7 @@ from survform.formula.sample.sample import Sample
 from survform.formula.sample.term_checks import check_timed
 from survform.formula.syntax.expression import Expression
 from survform.inference.summary import pooled_causes
+from survform.inference.variance import Matrix, Variance, is_robust, robust_note
 from survform.rates.covariate_patterns import find_patterns, vectors
 from survform.rates.population.expected_hazard import ExpectedHazard, report_overrun
 from survform.rates.population.rate_table import RateTable
@@ -49,6 +51,25 @@ class Totals(NamedTuple):
 
 @saved
 @dataclass(frozen=True)
+class Contributions:
+    """Each row's weighted events in each group, and its person-time or expected events."""
+
+    events: sparse.csr_array
+    divisor: sparse.csr_array
+    variance: Variance
+
+    def influence(self, by_events: Matrix, by_divisor: Matrix) -> Any:
+        """On estimates with these derivatives in the groups' sums, of shape (groups, estimates)."""
+        return self.events @ by_events + self.divisor @ by_divisor
+
+    def se(self, by_events: Matrix, by_divisor: Matrix) -> FloatArray:
+        """The robust standard errors of such estimates."""
+        influence = self.influence(by_events, by_divisor)
+        return np.sqrt(np.maximum(self.variance.between(influence, influence), 0))
+
+
+@saved
+@dataclass(frozen=True)
 class Tabulation:
     """The groups with their sums, and what a result says of where they came from."""
 
@@ -60,7 +81,9 @@ class Tabulation:
     notes: tuple[str, ...]
     n_dropped: int
     unit: str
-    counted: bool  # False with sampling weights, which make the events other than Poisson counts
+    counted: bool  # whether the events are Poisson counts
+    rows: Contributions | None = None  # for a robust variance
+    df_design: int | None = None
 
     @property
     def time(self) -> FloatArray:
@@ -126,17 +149,20 @@ def _cell_groups(sample: Sample) -> Groups:
     return Grid(sample).groups()
 
 
-def _part(sample: Sample, groups: Groups, rates: RateTable | None) -> tuple[Totals, Groups]:
+def _part(
+    sample: Sample, groups: Groups, rates: RateTable | None, kept: list[Any] | None
+) -> tuple[Totals, Groups]:
     """The sums of some rows, and their own groups, which know the order of each term's levels."""
     grid = Grid(sample)
-    return _totals(grid, groups, rates), Groups.union([grid.groups()])
+    return _totals(grid, groups, rates, kept), Groups.union([grid.groups()])
 
 
 def _combine(parts: Sequence[tuple[Totals, Groups]]) -> tuple[Totals, Groups]:
     return add([part[0] for part in parts]), Groups.union([part[1] for part in parts])
 
 
-def _totals(grid: Grid, groups: Groups, rates: RateTable | None) -> Totals:
+def _totals(grid: Grid, groups: Groups, rates: RateTable | None, kept: list[Any] | None) -> Totals:
+    """The sums. `kept` gains each episode's row, group, events, and what divides those."""
     sample, times, size = grid.sample, grid.sample.times, len(groups) + 1
     lookup, start = grid.lookup(groups), times.start
     lives = None if rates is None else ExpectedHazard(sample, rates)
@@ -159,7 +185,8 @@ def _totals(grid: Grid, groups: Groups, rates: RateTable | None) -> Totals:
         )
         dying = np.flatnonzero(pieces.last)[times.event[block]]
         sums[0] += _count(group, once, weights, size)
-        sums[1] += sum_by(group, _weighted(pieces.exit - begin, weights), size)
+        divisor = _weighted(pieces.exit - begin, weights)
+        sums[1] += sum_by(group, divisor, size)
         sums[2] += _count(group, dying, weights, size)
         inside: Any = slice(None)
         if group.max() == size - 1:
@@ -172,6 +199,11 @@ def _totals(grid: Grid, groups: Groups, rates: RateTable | None) -> Totals:
             )
             sums[3] += sum_by(group[inside], expected, size)
             overrun += lives.overrun(*spans)
+            divisor[inside] = expected
+        if kept is not None:
+            rows, events = pieces.rows + block.start, np.zeros(len(group))
+            events[dying] = 1
+            kept.append((rows, group, _weighted(events, weights), divisor))
     return Totals(sums[0], sums[1], sums[2], sums[3], rows_outside, overrun)
 
 
@@ -183,19 +215,41 @@ def _count(group: IntArray, chosen: Any, weights: FloatArray | None, size: int) 
     return np.bincount(group[chosen], None if weights is None else weights[chosen], size)
 
 
-def tabulate(sample: Sample, rates: RateTable | None = None) -> Tabulation:
+def _by_row(sample: Sample, kept: list[Any], size: int) -> tuple[FloatArray, Contributions]:
+    """The weighted number of subjects in each group and outside, and what each row adds to them."""
+    rows, group, *sums = (np.concatenate(column) for column in zip(*kept, strict=True))
+    once = ~pd.Index(sample.subject[rows] * (size + 1) + group).duplicated()
+    n = sum_by(group[once], sample.row_weights[rows[once]], size + 1)
+    shape = len(sample), size + 1
+    events, divisor = (sparse.csr_array((v, (rows, group)), shape)[:, :-1] for v in sums)
+    return n, Contributions(events, divisor, Variance.of(sample))
+
+
+def tabulate(sample: Sample, rates: RateTable | None, robust: bool | None) -> Tabulation:
     """People, person-time, events and expected events of rows that have not been cut."""
-    groups, (totals, seen) = sample.sum_by_groups(_cell_groups, _part, rates, combine=_combine)
+    if robust:
+        sample.in_memory("robust=True")
+    robust, rows = is_robust(sample, robust), None
+    kept: Any = [] if isinstance(sample, Sample) and (robust or sample.id) else None
+    groups, (totals, seen) = sample.sum_by_groups(
+        _cell_groups, _part, rates, kept, combine=_combine
+    )
+    if kept:
+        n, rows = _by_row(sample, kept, len(groups))
+        totals = totals._replace(n=n)
     gone, design = totals.rows_outside, sample.design
     reasons = {"wholly outside the breaks": gone} if gone else {}
     omitted = sample.omitted + Omitted(gone, reasons, totals.time[-1], totals.events[-1])
     report_outside(omitted, sample.nobs - gone)
     notes = omitted.notes + ([] if rates is None else report_overrun(rates, totals.overrun))
     notes += pooled_causes(sample)
-    if sample.fractional_weights:
+    notes += weight_notes(sample)
+    if robust and rows is not None:
+        notes.append(robust_note(sample))
+    elif robust:
         notes.append(
-            "The weights are not whole numbers, so the events are not Poisson counts and have no "
-            "exact limits or tests. poisson() gives robust ones."
+            "The weights are not whole numbers, so the events are not Poisson counts. With a Dask "
+            "DataFrame only poisson() has robust confidence intervals and tests for them."
         )
         warn(notes[-1])
     orders = {name: _level_order(seen, name) for name in groups}
@@ -212,7 +266,9 @@ def tabulate(sample: Sample, rates: RateTable | None = None) -> Tabulation:
         tuple(notes),
         omitted.rows,
         unit,
-        counted=not sample.fractional_weights,
+        counted=not robust,
+        rows=rows if robust else None,
+        df_design=sample.df_design,
     )
 
 

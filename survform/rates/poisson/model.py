@@ -12,8 +12,10 @@ from survform.core.errors import SurvformError, warn
 from survform.core.linalg import inverse
 from survform.core.newton import Evaluation
 from survform.core.saving import saved
+from survform.formula.arguments import PerRow
 from survform.formula.arrays import as_sample
 from survform.formula.evaluation.design import Accepts
+from survform.formula.input.weights import Survey
 from survform.formula.prepare import prepare
 from survform.formula.sample.matrices import far_means, leave_out
 from survform.formula.sample.sample import Sample
@@ -42,7 +44,9 @@ class PoissonRates(CellModel):
         Counts, or the columns (time, event) or (entry, exit, event).
     exog : array or DataFrame of shape (n, p)
         No intercept is added: give a first column of ones.
-    cluster, offset, weights : arrays of shape (n,), optional
+    cluster, offset, weights, id : arrays of shape (n,), optional
+    survey : Survey, optional
+        Whose columns are arrays.
     rates, rmap, missing, timefix, robust
         As in `poisson`, with arrays or numbers as the values of `rmap`.
 
@@ -74,6 +78,8 @@ class PoissonRates(CellModel):
         cluster: Any = None,
         offset: Any = None,
         weights: Any = None,
+        id: PerRow | None = None,
+        survey: Survey | None = None,
         rates: RateTable | None = None,
         rmap: Mapping[str, Any] | None = None,
         missing: Literal["drop", "raise"] = "drop",
@@ -81,7 +87,8 @@ class PoissonRates(CellModel):
         robust: bool | None = None,
     ) -> None:
         ready = hasattr(endog, "design")
-        options = {"weights": weights, "missing": missing, "timefix": timefix}
+        who = {"weights": weights, "id": id, "survey": survey}
+        options = who | {"missing": missing, "timefix": timefix}
         columns = None if ready else _columns(rates, rmap)
         specials = {"cluster": cluster, "offset": offset}
         sample = as_sample(endog, exog, self.accepts, specials, columns=columns, **options)
@@ -119,6 +126,8 @@ class PoissonRates(CellModel):
         data: Any,
         *,
         weights: Any = None,
+        id: PerRow | None = None,
+        survey: Survey | None = None,
         subset: Any = None,
         missing: Literal["drop", "raise"] = "drop",
         timefix: bool = True,
@@ -137,6 +146,8 @@ class PoissonRates(CellModel):
             It may be a Dask DataFrame.
         weights : str or array, optional
             Whole numbers count as repeated rows; others make the variance robust.
+        id, survey
+            As in `coxph`.
         subset : str or boolean array, optional
         missing : {"drop", "raise"}
         timefix : bool
@@ -144,8 +155,7 @@ class PoissonRates(CellModel):
         rates, rmap : optional
             As in `smr`. The model is then one for the SMR.
         robust : bool, optional
-            The sandwich variance. By default it is used with `cluster()`, and with weights that
-            are not whole numbers.
+            The sandwich variance. By default it is used where `coxph` uses it.
 
         Returns
         -------
@@ -159,7 +169,8 @@ class PoissonRates(CellModel):
                      ratio  lower  upper  pvalue
         C(sex)[T.2]   1.91    1.2   3.05    0.01
         """
-        options = {"weights": weights, "subset": subset, "missing": missing, "timefix": timefix}
+        who = {"weights": weights, "id": id, "survey": survey}
+        options = who | {"subset": subset, "missing": missing, "timefix": timefix}
         columns = _columns(rates, rmap, data)
         sample = prepare(formula, data, cls.accepts, columns=columns, **options)
         return cls(sample, rates=rates, robust=robust)

@@ -9,10 +9,13 @@ import pandas as pd
 
 from survform.core.display import Section, chi2_pvalue, tabulate_tests
 from survform.core.errors import SurvformError, called_function, listed, strict_keywords, warn
+from survform.core.linalg import quadratic_form
 from survform.core.saving import saved
 from survform.curves.groups import by_level, find_group, group_labels
+from survform.formula.arguments import PerRow
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.groups import with_levels
+from survform.formula.input.weights import Survey
 from survform.formula.prepare import read_sample
 from survform.formula.sample.plausibility import doubt_weights
 from survform.rates.person_years.event_table import EventTable
@@ -28,7 +31,7 @@ from survform.rates.population.rate_table import RateTable
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MORTALITY = Accepts("smr", specials=SPECIALS, dask="rows")
+MORTALITY = Accepts("smr", specials=SPECIALS, dask="rows", joins=True)
 
 
 @saved
@@ -39,7 +42,8 @@ class SMR(EventTable):
     ----------
     table : DataFrame
         The grouping columns and `pyears, observed, expected, smr, lower, upper, statistic,
-        pvalue`. The limits are exact; the test of SMR = 1 is Breslow's (O - E)^2 / E.
+        pvalue`. The limits are exact; the test of SMR = 1 is Breslow's (O - E)^2 / E. With a robust
+        variance both are Wald's, for log SMR.
     outside : Series
         The `pyears` and `events` that lie outside the breaks of a `tcut`.
     n_dropped : int
@@ -64,6 +68,9 @@ class SMR(EventTable):
         statistic = ratio((cells.events - expected) ** 2, expected * cells.counted)
         sums = {"pyears": cells.time, "observed": self._counts(cells.events), "expected": expected}
         tests = {"statistic": statistic, "pvalue": chi2_pvalue(statistic, 1)}
+        if cells.rows is not None:
+            z, pvalue = self._wald(self._estimate, self._log_se())
+            tests = {"statistic": z**2, "pvalue": pvalue}
         self.table = self._tidy(sums | {"smr": self._estimate} | self._limits | tests)
         if (impossible := (expected == 0) & (cells.events > 0)).any():
             names = listed(group_labels(cells.groups[impossible]), quote=False)
@@ -78,7 +85,8 @@ class SMR(EventTable):
             The grouping columns; `ratio, lower, upper, exact_pvalue`, from the exact conditional
             distribution; and `z`, Breslow's standardized difference (1975, equation 5), with its
             square as `statistic, df, pvalue`. The variance of `z` is that for SMRs of 1, so
-            prefer the exact test where they are far from it.
+            prefer the exact test where they are far from it. With a robust variance the limits
+            and `z` are Wald's, and there is no exact test.
         """
         self._require_groups()
         groups, observed, expected = self._cells.groups, self._cells.events, self._expected
@@ -93,8 +101,13 @@ class SMR(EventTable):
         z[np.isinf(z)] = np.nan  # the log of no events
         columns = {"ratio": estimate, "lower": lower / size, "upper": upper / size}
         columns["exact_pvalue"] = conditional_pvalue(own, observed[base], size / (1 + size))
-        columns["z"] = z
-        columns |= {"statistic": z**2, "df": np.ones(len(z), int), "pvalue": chi2_pvalue(z**2, 1)}
+        pvalue = chi2_pvalue(z**2, 1)
+        if self._cells.rows is not None:
+            unit = np.eye(len(groups))
+            se = self._log_se(unit[:, others] - unit[:, [base]])
+            columns |= self._around(estimate, se, self._alpha) | {"exact_pvalue": np.nan * se}
+            z, pvalue = self._wald(estimate, se)
+        columns |= {"z": z, "statistic": z**2, "df": np.ones(len(z), int), "pvalue": pvalue}
         return with_levels(groups, others, columns)
 
     def tests(self, scores: Any = None) -> pd.DataFrame:
@@ -118,15 +131,21 @@ class SMR(EventTable):
             raise SurvformError("tests() needs events, but there are none.")
         fitted = expected * observed.sum() / expected.sum()
         overall, df = ((observed - fitted) ** 2 / fitted).sum(), len(fitted) - 1
+        cov = None
+        if (each := self._cells.rows) is not None:  # that of observed less fitted events
+            slopes = np.eye(len(used))[:, used] - used[:, None] * fitted / fitted.sum()
+            influence = each.influence(slopes, -slopes * observed.sum() / expected.sum())
+            cov = each.variance.covariance(influence)
+            overall, df = quadratic_form((observed - fitted)[1:], cov[1:, 1:])
         rows = {"overall": (overall, df)}
         if scores is not None:
             x = by_level(scores, self._cells.groups, "scores")[used]
             if not np.ptp(x):
                 raise SurvformError("scores must differ between groups that have expected events.")
             x -= x @ fitted / fitted.sum()
-            trend = (x @ (observed - fitted)) ** 2 / (x**2 @ fitted)
+            trend = (x @ (observed - fitted)) ** 2 / (x**2 @ fitted if cov is None else x @ cov @ x)
             rows |= {"trend": (trend, 1), "departure": (max(overall - trend, 0) * (df > 1), df - 1)}
-        return tabulate_tests(rows)
+        return tabulate_tests(rows, df_design=self._cells.df_design)
 
     def rolling(self, window: int = 3, *, over: str | None = None) -> "SMR":
         """The SMRs in overlapping windows of bands, such as years 0-3, 1-4 and 2-5: a smoother curve.
@@ -215,7 +234,7 @@ class SMR(EventTable):
 
     def _sections(self) -> list[Section]:
         cells = self._cells
-        limits = f"Exact {100 * (1 - self._alpha):g}% limits; the test of SMR = 1 has 1 df."
+        limits = f"{self._level.capitalize()}; the test of SMR = 1 has 1 df."
         unit = f" Person-time is in {cells.unit}." if cells.unit else ""
         return [f"Standardized mortality: {cells.formula}", self.table, limits + unit, *cells.notes]
 
@@ -228,9 +247,12 @@ def smr(
     rmap: Mapping[str, Any],
     *,
     weights: Any = None,
+    id: PerRow | None = None,
+    survey: Survey | None = None,
     subset: Any = None,
     missing: str = "drop",
     alpha: float = 0.05,
+    robust: bool | None = None,
     timefix: bool = True,
 ) -> SMR:
     """Compare a cohort's events with those expected at a population's rates.
@@ -245,7 +267,7 @@ def smr(
     rmap : dict
         For each dimension of the table, a column or an expression. That of a clock is its
         reading at analysis time 0: years, a duration or a date.
-    weights, subset, missing, alpha, timefix
+    weights, id, survey, subset, missing, alpha, robust, timefix
         As in `pyears`.
 
     Returns
@@ -263,8 +285,9 @@ def smr(
        observed  expected   smr
     0       137     27.54  4.98
     """
-    options = {"weights": weights, "subset": subset, "missing": missing, "timefix": timefix}
+    who = {"weights": weights, "id": id, "survey": survey}
+    options: dict[str, Any] = who | {"subset": subset, "missing": missing, "timefix": timefix}
     columns = mapped_columns(rates, rmap, data)
     sample = read_sample(formula, data, MORTALITY, columns=columns, **options)
-    doubt_weights(sample)
-    return SMR(tabulate(sample, rates), alpha)
+    doubt_weights(sample, robust)
+    return SMR(tabulate(sample, rates, robust), alpha)

@@ -12,15 +12,17 @@ from survform.core.display import Displayed, Section
 from survform.core.errors import check_option, collected_warnings, strict_keywords, warn
 from survform.core.saving import saved
 from survform.curves.confidence_intervals import ConfType
-from survform.curves.estimators.survfit import survfit
+from survform.curves.estimators.survfit import kaplan_meier
 from survform.curves.reading import SPECIALS, curve_groups, reaching
 from survform.curves.results import Curves
 from survform.curves.runs import quotient
 from survform.curves.shapes import Shape
 from survform.curves.steps import Steps, each_with, take
 from survform.curves.uncertainty import CurveErrors
+from survform.formula.arguments import PerRow
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.groups import with_levels
+from survform.formula.input.weights import Survey
 from survform.formula.prepare import prepare
 from survform.formula.sample.sample import Sample
 from survform.plots.base import GREY, drawn
@@ -30,7 +32,7 @@ from survform.rates.population.rate_table import RateTable
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-SURVEXP = Accepts("survexp", specials=SPECIALS)
+SURVEXP = Accepts("survexp", specials=SPECIALS, joins=True)
 
 
 @saved
@@ -251,6 +253,8 @@ def survexp(
     rmap: Mapping[str, Any],
     *,
     weights: Any = None,
+    id: PerRow | None = None,
+    survey: Survey | None = None,
     subset: Any = None,
     missing: str = "drop",
     start_time: float | None = None,
@@ -268,7 +272,7 @@ def survexp(
     data : DataFrame
     rates, rmap
         As in `smr`.
-    weights, subset, missing, start_time, alpha, timefix
+    weights, id, survey, subset, missing, start_time, alpha, timefix
         As in `survfit`.
     conf_type : {"log", "plain"}
         The scale on which limits are symmetric.
@@ -289,22 +293,16 @@ def survexp(
     0      0.54       0.7      0.78
     """
     check_option("conf_type", conf_type, ("log", "plain"))
-    options: dict[str, Any] = {"weights": weights, "timefix": timefix}
-    columns = mapped_columns(rates, rmap, data)
+    who = {"weights": weights, "id": id, "survey": survey}
+    options = who | {"subset": subset, "missing": missing, "timefix": timefix}
+    sample = prepare(formula, data, SURVEXP, columns=mapped_columns(rates, rmap, data), **options)
     with collected_warnings() as messages:
-        sample = prepare(
-            formula, data, SURVEXP, subset=subset, missing=missing, columns=columns, **options
-        )
-        used = np.zeros(len(sample.index), dtype=bool)
-        used[sample.positions] = True
-        options |= {"start_time": start_time, "conf_type": conf_type, "alpha": alpha}
-        observed = survfit(formula, data, subset=used, **options)
+        observed = kaplan_meier(sample, conf_type, alpha, start_time, None)
         sample, start, notes = reaching(sample, start_time)
     for message in dict.fromkeys(messages):
         warn(message)
     lives, times = ExpectedHazard(sample, rates), sample.times
     expected = Expected.of(sample, lives, curve_groups(sample).codes, start)
     overrun = lives.overrun(np.arange(len(sample)), np.maximum(times.start, start), times.exit)
-    observed.n_dropped = sample.omitted.rows
     notes += report_overrun(rates, overrun)
     return SurvExp(observed, expected, sample.design.formula, notes)

@@ -115,7 +115,7 @@ class CaseCohort(LikelihoodModel):
             sample = leave_out(sample, keep, why)
             del self.pseudo_likelihood
         options = {"subcohort": None, "cohort_size": self._study, "method": method, "ties": ties}
-        super().__init__(sample, options=options)
+        super().__init__(sample, robust=False, options=options)
 
     @classmethod
     def from_formula(

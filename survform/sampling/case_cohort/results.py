@@ -112,7 +112,7 @@ class CaseCohortResults(WithoutCoxChecks, AbsoluteRiskResults):
         )
         order = np.argsort(sample.times.exit, kind="stable")
         first = order[np.unique(sample.extras["person"][order], return_index=True)[1]]
-        return Population(sample.data().iloc[sample.subject[first]], weights[first], first)
+        return Population(sample.data().iloc[sample.input_row[first]], weights[first], first)
 
     def _sampling(
         self, population: Population, influence: FloatArray

@@ -15,7 +15,6 @@ from survform.sampling.cohort import (
     any_row,
     by_stratum,
     is_count,
-    people,
     per_person,
     refuse_weights,
     report_dropped,
@@ -77,9 +76,10 @@ def sample_case_cohort(
     refuse_weights(weights, "sample_case_cohort")
     accepts = Accepts("sample_case_cohort", specials=("strata",))
     options: dict[str, Any] = {"subset": subset, "missing": missing, "timefix": timefix}
+    # Follow-up has no part in the draw, so a person's rows may overlap.
     sample = prepare(formula, data, accepts, columns={"id": id}, **options)
     report_dropped(sample)
-    person, strata = people(sample), sample.groups(strata=True)
+    person, strata = sample.subject, sample.groups(strata=True)
     stratum = per_person(sample, person, strata.codes, "The stratum")
     totals = np.bincount(stratum)
     wanted = _allocation(size, fraction, totals, strata)

@@ -14,16 +14,14 @@ import pandas as pd
 from survform.core.arrays import BoolArray, FloatArray, IntArray, sum_by
 from survform.core.errors import SurvformError, collected_warnings, listed
 from survform.core.saving import saved
-from survform.formula.evaluation.design import Accepts
 from survform.formula.evaluation.surv import refuse_rows
 from survform.formula.input.columns import is_missing, numbers
 from survform.formula.input.groups import Groups
 from survform.formula.input.source import Source
-from survform.formula.prepare import plan
-from survform.formula.sample.reader import Reader
+from survform.formula.prepare import read_columns
 from survform.formula.sample.sample import Sample
 from survform.formula.syntax.spelling import quote
-from survform.sampling.cohort import by_stratum, flag, is_count, people, per_person
+from survform.sampling.cohort import by_stratum, flag, is_count, per_person
 
 
 @saved
@@ -70,14 +68,14 @@ def read_study(
     columns = columns | {"cohort_size": cohort_size if _is_column(cohort_size, source) else None}
     columns |= _stratum_columns(columns.pop("stratum"), source)
     rows = _read_design(source, columns)
-    person = people(rows)
+    person = rows.subject
     strata = Groups.of({k: v for k, v in rows.extras.items() if k.startswith("stratum")}, len(rows))
     stratum = per_person(rows, person, strata.codes, "stratum=")
     member = per_person(rows, person, flag(rows, "subcohort"), "subcohort=")
     present = np.bincount(stratum)
     sizes = _cohort_sizes(cohort_size, rows, strata, present)
 
-    chosen = _read_columns(source, {"subset": subset}, missing)
+    chosen = read_columns(source, {"subset": subset}, missing)
     wanted = _marked(chosen.rows, len(rows))
     with collected_warnings():  # those that concern the sample come again below
         followed = follow_up(subset=wanted)
@@ -97,11 +95,11 @@ def read_study(
         note = "The sizes of the cohort and the subcohort are those before subset=."
         study = replace(study, notes=(*study.notes, note))
 
-    sample = analysis(subset=wanted & ~outside, columns=columns, missing=missing)
+    id = columns.pop("id")
+    sample = analysis(subset=wanted & ~outside, id=id, columns=columns, missing=missing)
     who = person[sample.rows]
     extras = {"person": who, "stratum": stratum[who], "member": member[who], "case": case[who]}
     sample = replace(sample, extras=extras, omitted=chosen.omitted + sample.omitted)
-    _refuse_overlap(sample)
     return sample, study
 
 
@@ -122,18 +120,10 @@ def _is_column(cohort_size: Any, source: Source) -> bool:
     return isinstance(cohort_size, str) or np.shape(cohort_size) == (len(source),)
 
 
-def _read_columns(source: Source, arguments: dict[str, Any], missing: str = "drop") -> Sample:
-    """Arguments that are columns or expressions, with no formula to cost a row."""
-    request = plan("y ~ 1", source, Accepts("cch", responses=("plain",)), arguments, {})
-    request = replace(request, response=False, optional=list(arguments), missing=missing)
-    request.bind(source)
-    return Reader(request, source, learning=True).read()
-
-
 def _read_design(source: Source, columns: dict[str, Any]) -> Sample:
     if columns["subcohort"] is None:
         raise SurvformError("subcohort= must name the column that marks the subcohort's members.")
-    rows = _read_columns(source, columns)
+    rows = read_columns(source, columns)
     for name, column in rows.extras.items():
         cure = "The sampling must be known for every row."
         refuse_rows(is_missing(column), rows.labels, f"{name}= is missing", cure)
@@ -191,12 +181,3 @@ def _require_whole_cohort(stray: BoolArray, rows: Sample) -> None:
         'another endpoint with a condition such as subset="subcohort | (cause == 1)". If people '
         "have several rows, give id=.",
     )
-
-
-def _refuse_overlap(sample: Sample) -> None:
-    times, person = sample.times, sample.extras["person"]
-    order, overlap = np.lexsort((times.exit, person)), np.zeros(len(sample), dtype=bool)
-    same = np.diff(person[order]) == 0
-    overlap[order[1:]] = same & (times.start[order[1:]] < times.exit[order[:-1]])
-    cure = "id= is the person, who is at risk in one row at a time."
-    refuse_rows(overlap, sample.labels, "The follow-up overlaps another row of the same id", cure)

@@ -13,12 +13,14 @@ from survform.core.saving import saved
 from survform.cox.likelihood import PartialLikelihood
 from survform.cox.model import CoxPH
 from survform.cox.setup import partial_likelihood
+from survform.formula.arguments import PerRow
 from survform.formula.arrays import as_sample
 from survform.formula.evaluation.design import Accepts
 from survform.formula.evaluation.operators import indicator
 from survform.formula.evaluation.response import Outcome, Times
 from survform.formula.input.groups import Groups
 from survform.formula.input.source import Source
+from survform.formula.input.weights import Survey
 from survform.formula.prepare import prepare
 from survform.formula.sample.sample import Sample
 from survform.inference.bootstrap import draw_units
@@ -44,7 +46,9 @@ class ConditionalLogit(CoxPH):
     exog : array or DataFrame of shape (n, p)
     strata : array of shape (n,)
         The matched sets.
-    cluster, offset, weights, at_risk, time, pool : arrays of shape (n,), optional
+    cluster, offset, weights, id, at_risk, time, pool : arrays of shape (n,), optional
+    survey : Survey, optional
+        Whose columns are arrays.
     end, missing, ties, robust, firth
         As in `clogit`.
 
@@ -75,6 +79,8 @@ class ConditionalLogit(CoxPH):
         cluster: Any = None,
         offset: Any = None,
         weights: Any = None,
+        id: PerRow | None = None,
+        survey: Survey | None = None,
         at_risk: Any = None,
         time: Any = None,
         pool: Any = None,
@@ -91,7 +97,8 @@ class ConditionalLogit(CoxPH):
             raise SurvformError("at_risk= needs time=, the time of each set's case.")
         specials = {"strata": strata, "cluster": cluster, "offset": offset}
         columns = {"at_risk": at_risk, "time": time, POOL + "pool": pool}
-        options = {"weights": weights, "missing": missing, "columns": columns, "optional": columns}
+        who = {"weights": weights, "id": id, "survey": survey}
+        options = who | {"missing": missing, "columns": columns, "optional": columns}
         sample = as_sample(endog, exog, self.accepts, specials, **options)
         if isinstance(sample.response, Outcome):  # and not a sample that a model has checked
             sample = _as_follow_up(sample)
@@ -116,6 +123,8 @@ class ConditionalLogit(CoxPH):
         robust: bool | None = None,
         firth: bool = False,
         weights: Any = None,
+        id: PerRow | None = None,
+        survey: Survey | None = None,
         subset: Any = None,
         missing: Literal["drop", "raise"] = "drop",
     ) -> Self:
@@ -145,7 +154,7 @@ class ConditionalLogit(CoxPH):
             Firth's penalty, which keeps the estimates finite.
         weights : str or array, optional
             The number of like people that a row stands for in its set.
-        subset, missing
+        id, survey, subset, missing
             As in `coxph`.
 
         Returns
@@ -165,7 +174,8 @@ class ConditionalLogit(CoxPH):
             prepare(formula, data, cls.accepts)  # for its message
         source = Source(data, "clogit")
         columns = risk_columns(source, at_risk, time, pool)
-        options = {"weights": weights, "subset": subset, "missing": missing}
+        who = {"weights": weights, "id": id, "survey": survey}
+        options = who | {"subset": subset, "missing": missing}
         sample = prepare(formula, data, cls.accepts, columns=columns, optional=columns, **options)
         if "sampling_weight" in source and "at_risk" in source and sample.offset is None:
             warn(
@@ -193,14 +203,18 @@ class ConditionalLogit(CoxPH):
 
     @property
     def _units(self) -> IntArray:
-        """The independent unit of each row."""
-        return self.sets.codes if self.sample.cluster is None else self.sample.cluster
+        """The independent unit of each row: its set, unless sets lie within clusters or subjects."""
+        sample, sets = self.sample, self.sets.codes
+        if sample.cluster is not None:
+            return sample.cluster
+        crossover = sample.id is not None and _constant_within(sets, sample.subject)
+        return sample.subject if crossover else sets
 
     def arrays(self) -> tuple[FloatArray, FloatArray]:
         return self.sample.times.events, self.sample.exog
 
     def variance(self, counts: bool = False) -> Variance:
-        return Variance(self._units)
+        return Variance.of(self.sample) if self.sample.sampling else Variance(self._units)
 
     def without_data(self) -> Self:
         bare = super().without_data()
@@ -255,6 +269,17 @@ def _check_sets(sample: Sample, ties: Ties) -> None:
         raise SurvformError(
             "cluster() must keep each set whole, since a set's rows are not independent. A person "
             "who is in several sets of a nested case-control sample needs no cluster()."
+        )
+    if (sampling := sample.sampling) is not None and sampling.replicates is None:
+        if not _constant_within(sets, sample.units):
+            raise SurvformError(
+                "A set's rows are not independent, so the psu= of survey= must keep each set whole, "
+                "as must cluster() with estimated weights=. The sets themselves will do."
+            )
+    elif sample.recurrent and sample.cluster is None and not _constant_within(sets, sample.subject):
+        raise SurvformError(
+            "By id=, someone is the case of several sets, which are then not independent. Add a "
+            "cluster() that holds such sets together."
         )
     weights = sample.weights
     counted = weights is not None and ties == "discrete" and not sample.fractional_weights

@@ -19,7 +19,6 @@ from survform.formula.sample.sample import Sample
 from survform.sampling.cohort import (
     any_row,
     flag,
-    people,
     read_matched,
     refuse_weights,
     report_dropped,
@@ -51,7 +50,7 @@ def ncc_weights(
 ) -> pd.DataFrame:
     """Turn a nested case-control sample into a weighted cohort, for any endpoint or time scale.
 
-    Fit the result with `coxph(..., weights="weight", robust=True)`, and with `cluster(id)` if
+    Fit the result with `coxph(..., weights="weight", robust=True)`, and with `id=` if
     people have several rows.
 
     Parameters
@@ -98,8 +97,8 @@ def ncc_weights(
     if predictors is not None and method != "logistic":
         raise SurvformError('predictors= belongs to method="logistic".')
     is_table = isinstance(sampled, dict) or hasattr(sampled, "columns")
-    columns = {"sampled": None if is_table else sampled, "other_cases": other_cases, "id": id}
-    options: dict[str, Any] = {"subset": subset, "missing": missing, "timefix": timefix}
+    columns = {"sampled": None if is_table else sampled, "other_cases": other_cases}
+    options: dict[str, Any] = {"id": id, "subset": subset, "missing": missing, "timefix": timefix}
     sample, _, pools = read_matched("ncc_weights", formula, data, caliper, columns, **options)
     report_dropped(sample)
     if is_table:
@@ -113,7 +112,7 @@ def ncc_weights(
         drawn = flag(sample, "sampled")
         counts = np.full(len(pools.cases), 1 if controls is None else checked_controls(controls))
 
-    person = people(sample)
+    person = sample.subject
     certain = any_row(person, sample.times.event | flag(sample, "other_cases"))
     taken = certain | any_row(person, drawn)
     missed = np.bincount(person, pools.sum_over_pools(log_missed(pools.sizes, counts)))

@@ -10,6 +10,7 @@ import pandas as pd
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.errors import SurvformError, check_size, listed, strict_keywords, warn
 from survform.core.risksets import RiskSets
+from survform.formula.arguments import PerRow
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.groups import Groups
 from survform.formula.prepare import read_sample
@@ -40,6 +41,7 @@ def sample_ncc(
     countermatch: str | None = None,
     covariates: Mapping[str, str] | None = None,
     weights: None = None,
+    id: PerRow | None = None,
     subset: Any = None,
     missing: Literal["drop", "raise"] = "drop",
     timefix: bool = True,
@@ -70,7 +72,7 @@ def sample_ncc(
         `after()`, `since()`, `tcut()` and `tt()`.
     weights : None
         Refused.
-    subset, missing, timefix
+    id, subset, missing, timefix
         As in `coxph`.
 
     Returns
@@ -99,7 +101,7 @@ def sample_ncc(
     """
     refuse_weights(weights, "sample_ncc")
     wanted = checked_controls(controls)
-    options: dict[str, Any] = {"subset": subset, "missing": missing, "timefix": timefix}
+    options: dict[str, Any] = {"id": id, "subset": subset, "missing": missing, "timefix": timefix}
     columns = {"countermatch": countermatch}
     sample, groups, pools = read_matched("sample_ncc", formula, data, caliper, columns, **options)
     report_dropped(sample)

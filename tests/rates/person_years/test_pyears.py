@@ -172,8 +172,8 @@ def test_mantel_haenszel_limits_cover_in_sparse_strata():
     rng = np.random.default_rng(1)
     time = rng.uniform(0.2, 2, (60, 1)) * rng.dirichlet([1, 1], 60)
     means = time * rng.uniform(0.3, 1.5, (60, 1)) * [1, 2]
-    found = [_mantel_haenszel(rng.poisson(means), time, 0, 1.96) for _ in range(2000)]
-    assert 0.94 < np.mean([row["lower"][1] < 2 < row["upper"][1] for row in found]) < 0.97
+    found = [_mantel_haenszel(rng.poisson(means), time, 0) for _ in range(2000)]
+    assert 0.94 < np.mean([abs(np.log(r[1] / 2)) < 1.96 * se[1] for r, se, *_ in found]) < 0.97
 
 
 def test_fay_and_feuers_example():

@@ -1,0 +1,34 @@
+"""The types of the arguments that many public functions share."""
+
+from collections.abc import Hashable, Mapping
+from os import PathLike
+from typing import IO, Literal, Protocol, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from survform.formula.input.weights import EstimatedWeights
+
+
+class OtherFrame(Protocol):
+    """A Polars or Dask DataFrame, or an Arrow table."""
+
+    @property
+    def columns(self) -> object: ...
+
+
+# Named columns. A Series is one row.
+Data: TypeAlias = pd.DataFrame | pd.Series | Mapping[str, object] | OtherFrame
+# The same, or a bare array.
+Columns: TypeAlias = Data | ArrayLike
+# A column's name, an expression of columns, or a value for each row.
+PerRow: TypeAlias = str | ArrayLike
+RowWeights: TypeAlias = PerRow | EstimatedWeights
+Missing: TypeAlias = Literal["drop", "raise"]
+# A group, by its level; with several terms, a tuple or a dict of levels.
+Level: TypeAlias = Hashable | Mapping[str, Hashable]
+# A number for each level or parameter: in order, or by name.
+Numbers: TypeAlias = ArrayLike | Mapping[str, float] | Mapping[int, float] | pd.Series
+Seed: TypeAlias = int | np.random.Generator | None
+File: TypeAlias = str | PathLike[str] | IO[bytes]
