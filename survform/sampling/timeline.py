@@ -14,7 +14,7 @@ from survform.formula.input.source import Source
 from survform.formula.prepare import prepare
 from survform.formula.sample.sample import Sample
 from survform.plots.timeline import draw_timeline
-from survform.sampling.cohort import flag, people
+from survform.sampling.cohort import flag
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -81,7 +81,7 @@ def timeline(
     options: dict[str, Any] = {"subset": subset, "missing": missing, "timefix": timefix}
     sample = prepare(formula, data, TIMELINE, columns={"id": id, "subcohort": subcohort}, **options)
     groups, times, labels = sample.groups(strata=True), sample.times, labels or {}
-    lines = pd.DataFrame({"who": people(sample), "line": groups.codes, "row": sample.rows})
+    lines = pd.DataFrame({"who": sample.subject, "line": groups.codes, "row": sample.rows})
     lines = lines.assign(start=times.start, stop=times.exit, subcohort=flag(sample, "subcohort"))
     lines = lines.assign(name=sample.labels() if id is None else sample.extras["id"])
     lines = lines.assign(kind=_endings(sample, labels)).sort_values("stop", kind="stable")
