@@ -83,7 +83,7 @@ def timeline(
     groups, times, labels = sample.groups(strata=True), sample.times, labels or {}
     lines = pd.DataFrame({"who": sample.subject, "line": groups.codes, "row": sample.rows})
     lines = lines.assign(start=times.start, stop=times.exit, subcohort=flag(sample, "subcohort"))
-    lines = lines.assign(name=sample.labels() if id is None else sample.extras["id"])
+    lines = lines.assign(name=sample.labels() if sample.id is None else sample.column(sample.id))
     lines = lines.assign(kind=_endings(sample, labels)).sort_values("stop", kind="stable")
 
     ends = {key: (key, "last") for key in ("stop", "name")}
