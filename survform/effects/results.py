@@ -187,7 +187,7 @@ class EffectResults(Results):
         Parameters
         ----------
         at : dict
-            For each column one value, or a function from the subjects' table to their new values.
+            For each column one value, or a function from the table of the model's columns to new ones.
         times : float or list
         data, weights, target, start_time
             As in `standardize`.

@@ -85,6 +85,8 @@ class PooledResults(EffectResults):
 
     llf = llnull = _signature = normalized_cov_params = hessv = property(_absent)  # type: ignore[assignment]
 
+    use_t = True  # type: ignore[assignment]
+
     @property
     def _wald(self) -> Rubin:
         return self._rubin

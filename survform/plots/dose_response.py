@@ -53,6 +53,8 @@ def dose_response(
         else:
             ax.fill_between(x, lower, upper, color=style["color"], alpha=0.18, linewidth=0)
             ax.plot(x, ratio, linewidth=1.8, label=literal(title), **style)
+    if points:
+        ax.set_xticks(np.unique(numbers[:, 0]))
     ax.axhline(1, color=GREY, linewidth=0.8, linestyle="--", zorder=1)
     ax.plot([ref], [1], "o", color="black", markersize=4)
     if histogram is not None:
@@ -87,7 +89,7 @@ def _log_axis(ax: "Axes", ratios: FloatArray, below: float) -> None:
     ax.set_yscale("log")
     drawn(ax).show(ax, "y", np.exp(bottom - below * span), np.exp(top + 0.12 * span))
     wide = np.divide(*ax.get_ylim()[::-1])
-    ticks = ticker.LogLocator(subs=(1, 2, 5) if wide < 1000 else (1,))
+    ticks = ticker.LogLocator(subs=(1, 2, 5) if wide < 3000 else (1,))
     ax.yaxis.set_major_locator(ticks if wide > 8 else ticker.MaxNLocator(7, steps=[1, 2, 5, 10]))
     ax.yaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     ax.yaxis.set_minor_locator(ticker.NullLocator())
