@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations_with_replacement
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg
 
-from survform.core.arrays import FloatArray, IntArray, row_blocks
+from survform.core.arrays import FloatArray, IntArray
 from survform.core.linalg import independent_columns
 from survform.core.newton import Evaluation, maximize
 
@@ -104,26 +105,28 @@ def _draw_level(
     k = int(codes.max())  # the levels after the first
     ridge = np.tile(RIDGE * (np.arange(p) > 0), k)
 
-    def log_chances(rows: FloatArray, params: FloatArray) -> FloatArray:
-        linear = rows @ np.vstack([np.zeros(p), params.reshape(k, p)]).T
-        return special.log_softmax(linear, axis=1)
+    chosen, slopes = codes == np.arange(k + 1)[:, None], np.zeros((k + 1, p))
 
     def evaluate(params: FloatArray) -> Evaluation:
-        logs = log_chances(x, params)
-        chances = np.exp(logs[:, 1:])
-        score = (weights[:, None] * ((codes[:, None] == np.arange(1, k + 1)) - chances)).T @ x
-        own, information = np.zeros((k * p, p)), np.diag(ridge)
-        for rows in row_blocks(len(x), k * p):
-            each = (chances[rows, :, None] * x[rows, None, :]).reshape(-1, k * p)
-            weighted = each.T * weights[rows]
-            own += weighted @ x[rows]
-            information -= weighted @ each
-        information += linalg.block_diag(*own.reshape(k, p, p))
-        loglike = weights @ logs[np.arange(len(x)), codes] - ridge @ params**2 / 2
-        return Evaluation(loglike, score.ravel() - ridge * params, information)
+        slopes[1:] = params.reshape(k, p)
+        linear = slopes @ x.T
+        linear -= linear.max(axis=0)
+        odds = np.exp(linear)
+        total = odds.sum(axis=0)
+        chances = odds[1:] / total
+        # The block of levels j and l is X' diag(w P_j (1[j = l] - P_l)) X.
+        information = np.empty((k, p, k, p))
+        for j, other in combinations_with_replacement(range(k), 2):
+            block = (x.T * (weights * chances[j] * ((j == other) - chances[other]))) @ x
+            information[j, :, other] = information[other, :, j] = block
+        loglike = weights @ ((linear * chosen).sum(axis=0) - np.log(total)) - ridge @ params**2 / 2
+        score = ((weights * (chosen[1:] - chances)) @ x).ravel() - ridge * params
+        return Evaluation(loglike, score, information.reshape(k * p, -1) + np.diag(ridge))
 
-    params = maximize(evaluate, np.zeros(k * p)).params
-    drawn = (log_chances(new, params) + rng.gumbel(size=(len(new), k + 1))).argmax(axis=1)
+    start = np.zeros((k, p))
+    start[:, 0] = np.log(chosen[1:] @ weights / (chosen[0] @ weights))
+    slopes[1:] = maximize(evaluate, start.ravel()).params.reshape(k, p)
+    drawn = (new @ slopes.T + rng.gumbel(size=(len(new), k + 1))).argmax(axis=1)
     return np.unique(codes, return_index=True)[1][drawn]
 
 

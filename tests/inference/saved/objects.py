@@ -98,6 +98,7 @@ ESTIMATES = {
     "rate-table": lambda: RATES,
     "f-test": lambda: sf.cox_f_test(DEATH + "ulcer", DATA),
     "anova": lambda: sf.anova(sf.coxph(DEATH + "ulcer", DATA).fit(), MODELS["cox"]().fit()),
+    "pooled": lambda: sf.pool(sf.coxph(DEATH + "ulcer + age", DATA.assign(age=DATA.age + DATA.id % k)).fit() for k in (2, 3)),
     "stepwise": lambda: sf.stepwise(MODELS["cox"]()),
 }
 # What is made from a fit, and from which; None is from every fit that can make it.
@@ -119,6 +120,8 @@ PRODUCTS = {
     "hyde": ("exponential", lambda fit: fit.goodness_of_fit("hyde")),
     "frailty_test": ("frailty-gaussian", lambda fit: fit.frailty_test()),
     "bootstrap": ("cox", lambda fit: fit.bootstrap(5, seed=1)),
+    "dose_response": ("cox", lambda fit: fit.dose_response("age", at=[40, 60])),
+    "interaction": ("cox", lambda fit: fit.interaction("ulcer", {"age": [40, 60]})),
     "summary": ("cox", lambda fit: fit.summary()),
 }
 FIT_QUESTIONS = [
