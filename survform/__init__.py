@@ -41,6 +41,10 @@ from survform.rates.poisson.results import PoissonRatesResults
 from survform.rates.population.rate_table import RateTable
 from survform.rates.population.smr import SMR, smr
 from survform.rates.population.survexp import SurvExp, survexp
+from survform.report.document import save_report
+from survform.report.ratio_table import ratio_table
+from survform.report.table1 import table1
+from survform.report.table2 import table2
 from survform.sampling.case_cohort.model import CaseCohort, cch
 from survform.sampling.case_cohort.results import CaseCohortResults
 from survform.sampling.case_cohort.sampler import sample_case_cohort
@@ -49,6 +53,7 @@ from survform.sampling.matched.results import ConditionalLogitResults
 from survform.sampling.nested.inclusion import ncc_weights
 from survform.sampling.nested.sampler import sample_ncc
 from survform.sampling.timeline import timeline
+from survform.tables.table import Table
 
 __version__ = "0.1.0"
 
@@ -88,6 +93,7 @@ __all__ = [
     "Survey",
     "SurvformError",
     "SurvformWarning",
+    "Table",
     "anova",
     "best_subsets",
     "cch",
@@ -107,8 +113,10 @@ __all__ = [
     "poisson",
     "pool",
     "pyears",
+    "ratio_table",
     "sample_case_cohort",
     "sample_ncc",
+    "save_report",
     "smr",
     "stepwise",
     "survdiff",
@@ -116,6 +124,8 @@ __all__ = [
     "survfit",
     "survreg",
     "survsplit",
+    "table1",
+    "table2",
     "timeline",
     "tmerge",
 ]

@@ -29,6 +29,7 @@ ORDER = [
     "rates",
     "lifetables",
     "sampling",
+    "report",
     "datasets",
     "legacy",
 ]

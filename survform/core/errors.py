@@ -158,7 +158,7 @@ def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        package = module.split(".")[0]
+        package = {"docx": "python-docx"}.get(module, module.split(".")[0])
         raise MissingExtraError(
             f'This needs {package}. Install it with: pip install ".[{extra}]" in a clone of '
             f'survform (the extra "survform[{extra}]"), or pip install {package}'

@@ -56,6 +56,8 @@ def labelled(term: str, labels: LabelMap) -> str:
         return labelled(whole[1] or whole[2], labels)
     if spline := re.fullmatch(rf"(?:rcs|ns|bs|cr|pspline)\(({NAME})(?:,[^()]*)?\)", text):
         return f"{labelled(spline[1], labels)} (spline)"
+    if re.search(r"\w +[\w(]", re.sub(r"`.*`|'.*'|\".*\"|\b(and|or|not|in)\b", "+", text)):
+        return text  # one column's name, with spaces
     return WORD.sub(lambda m: label_of(m[0].strip("`"), labels) if m["name"] else m[0], text)
 
 

@@ -1,6 +1,6 @@
 """The effect measures of every regression: each is a thin call into this package."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Literal
 
@@ -10,14 +10,17 @@ from pandas.api.types import is_list_like
 
 from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError, called_function
+from survform.core.labels import LabelMap
 from survform.effects.attributable import fraction_table, log_risk_ratios
 from survform.effects.comparisons import Comparisons
 from survform.effects.dose_response import DoseResponse, dose_response
 from survform.effects.evalues import evalues
 from survform.effects.interaction import Interaction, interaction
+from survform.effects.subgroups import subgroups
 from survform.formula.sample.sample import Sample
 from survform.inference.pooling import Wald
 from survform.inference.results import Results
+from survform.tables.table import Table
 
 
 class EffectResults(Results):
@@ -137,6 +140,59 @@ class EffectResults(Results):
         [[1, 40], [2, 40], [1, 60], [2, 60]]
         """
         return interaction(self._comparisons(), a, b, at, time, method, alpha)
+
+    def subgroups(
+        self,
+        exposure: str,
+        by: str | Sequence[str],
+        *,
+        data: Any = None,
+        labels: LabelMap = None,
+        alpha: float = 0.05,
+    ) -> Table:
+        """The exposure's ratio in each subgroup, from a separate fit, with P for interaction.
+
+        That P value is Wald's joint test of the product terms, added to this fit with the
+        subgroup's main effect. A subgroup with no events gets a warning and no ratio, and is left
+        out of the test.
+
+        Parameters
+        ----------
+        exposure : str
+            A term of the model, or its column.
+        by : list of str
+            Columns or conditions, such as ["sex", "age > 65"]. They need not be in the model.
+        data : DataFrame, optional
+            The fitted data, if they have gained a column since, or if the fit was loaded from a
+            file, which holds only the model's own columns.
+        labels : dict, optional
+            Words for columns, as in {"sex": "Sex"}, and for levels, as in {"sex=1": "Women"}.
+        alpha : float
+
+        Returns
+        -------
+        Table
+            Its frame has `variable, level, n, events, ratio, lower, upper, pvalue,
+            interaction_pvalue`, and `contrast` if the exposure has more than two levels.
+
+        References
+        ----------
+        Wang, R., Lagakos, S. W., Ware, J. H., Hunter, D. J. and Drazen, J. M. (2007). Reporting of
+        subgroup analyses in clinical trials. New England Journal of Medicine 357, 2189-2194.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ C(sex)", sf.datasets.load("melanoma")).fit()
+        >>> fit.subgroups("sex", by=["ulc", "age > 65"]).frame["n"].tolist()
+        [90, 115, 157, 48]
+        """
+        self._require_ratios("subgroups()")
+        return subgroups(self, self._combined, exposure, by, data, labels, alpha)
+
+    def _combined(self, refits: list[Any]) -> Any:
+        """One result from a refit to each of this fit's data sets."""
+        return refits[0]
 
     def evalues(self, *, rare: bool | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """For each ratio, how strongly a confounder must go with exposure and outcome to explain it.

@@ -69,7 +69,9 @@ def _refitted(fit: EffectResults, first: Any, differing: list[str]) -> EffectRes
     if not all(isinstance(m.rows, Sample) and m.rows.nobs == m.nobs for m in (first, model)):
         raise SurvformError(f"{problem}, and these fits cannot be made again. {remedy}")
     try:
-        return model.with_sample(replace(model.sample, design=first.sample.design, known={})).fit()
+        again = model.with_sample(replace(model.sample, design=first.sample.design, known={}))
+        again.call = model.call
+        return again.fit()
     except SurvformError as error:
         raise SurvformError(
             f"{problem}, and the first does not suit all: {error} {remedy}"

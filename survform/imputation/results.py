@@ -98,6 +98,9 @@ class PooledResults(EffectResults):
     def _samples(self) -> list[Sample]:
         return [fit.model.rows for fit in self.fits if fit.model.rows is not None]
 
+    def _combined(self, refits: list[Any]) -> Any:
+        return pool(refits)
+
     def _difference(self, a: Any, b: Any, time: Any) -> Difference:
         return comparisons(self.fits[0]).difference(a, b, time)
 

@@ -21,6 +21,7 @@ from survform.core.errors import (
 from survform.core.linalg import inverse
 from survform.core.newton import Evaluation, Optimum, maximize
 from survform.core.saving import Enveloped
+from survform.formula.call import Call, recording
 from survform.formula.evaluation.design import Accepts, Design
 from survform.formula.sample.matrices import with_terms
 from survform.formula.sample.omitted import Omitted
@@ -63,9 +64,12 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
     caches: tuple[str, ...] = ()  # cached properties that hold rows, to rebuild and never save
     n_subjects: int | None = None  # with id=
     df_design: int | None = None  # with survey=
+    call: Call | None = None  # how `from_formula` made it; None in a saved or derived model
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        if method := vars(cls).get("from_formula"):
+            cls.from_formula = classmethod(recording(method.__func__))  # type: ignore[method-assign, assignment]
         strict_keywords(cls)
         if method := vars(cls).get("from_formula"):
             # statsmodels' MICE asks for this attribute, of `coxph` as it does of `CoxPH`.
@@ -174,7 +178,11 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
 
     def with_terms(self, terms: list[str]) -> Self:
         """The same model on the same rows, with only some of its terms."""
-        return self.with_sample(with_terms(self.sample, terms, self.accepts))
+        return self.with_design(with_terms(self.sample, terms, self.accepts))
+
+    def with_design(self, sample: Sample) -> Self:
+        """The same model on its own sample, whose design has other columns."""
+        return self.with_sample(sample)
 
     def resample(self, rng: np.random.Generator) -> Sample:
         """One bootstrap sample."""
@@ -413,7 +421,7 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
             "inverse_basis",
             *self.caches,
         )
-        return {name: value for name, value in vars(self).items() if name not in rebuilt}
+        return {k: v for k, v in vars(self).items() if k not in rebuilt and k != "call"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)

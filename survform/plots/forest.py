@@ -150,7 +150,7 @@ def _width(texts: list[str]) -> float:
 
 def _panel(ax: "Axes") -> FloatArray:
     """The width and height, in points, of the axes' share of the figure."""
-    size = ax.figure.bbox.size * 72 / ax.figure.dpi
+    size = np.asarray(ax.figure.bbox.size) * 72 / ax.figure.dpi
     if (cell := ax.get_subplotspec()) is None:
         return size
     grid: Any = cell.get_gridspec()

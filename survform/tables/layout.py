@@ -82,9 +82,9 @@ def decimals(size: float, digits: int = 3) -> int:
 
 
 def pvalue(value: float) -> str:
-    """A P value with two decimals, or three where two would hide which side of 0.05 it is on."""
+    """A P value with two decimals, or more where two would hide which side of 0.05 it is on."""
     if np.isnan(value):
         return ""
     if not 0.001 <= value <= 0.99:
         return "<0.001" if value < 0.001 else ">0.99"
-    return f"{value:.3f}" if value < 0.01 or 0.045 <= value < 0.055 else f"{value:.2f}"
+    return f"{value:.{2 + int(value < 0.01 or 0.045 <= value < 0.055) + (0.0495 <= value < 0.05)}f}"

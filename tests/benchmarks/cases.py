@@ -151,6 +151,23 @@ def million():
     return cohort(MILLION)
 
 
+QUARTILES = "Surv(years, event) ~ quartile"
+ADJUST = {"Crude": "1", "Basic": "x2 + region", "Full": " + ".join([*NUMERIC[1:], "region"])}
+
+
+def in_quartiles():
+    return million().assign(quartile=lambda d: pd.qcut(d["x1"], 4, labels=["Q1", "Q2", "Q3", "Q4"]))
+
+
+def our_table2(sf, data):
+    return sf.table2(QUARTILES, data, ADJUST).frame["ratio"].tolist()[3::4]
+
+
+def our_table2_fits(sf, data):
+    fits = [sf.coxph(f"{QUARTILES} + {terms}", data).fit() for terms in ADJUST.values()]
+    return [fit.ratios()["ratio"].iloc[2] for fit in fits]
+
+
 def cox_case(title, data, formula, **options):
     return Case(title, data, ours("coxph", formula), rust("coxph", formula), **options)
 
@@ -194,6 +211,8 @@ CASES = {
     "gsk": Case("GSK, 2,000 groups x 20 times", life_tables, our_gsk, r=False),
     "ncc": Case("5 controls for 20,000 cases among 1e6", rare_events, our_sampling, r=False),
     "ncc 4e6": Case("5 controls for 80,000 cases among 4e6", lambda: rare_events(4 * MILLION), our_sampling, r=False),
+    "table2": Case("Table 2 of three models with their trends, 1e6 rows", in_quartiles, our_table2, r=False),
+    "table2 fits": Case("Its three fits alone; the table may take 1.5 times as long", in_quartiles, our_table2_fits, r=False),
     "1e5": Case("Cox, 1e5 rows", lambda: cohort(10**5), ours("coxph", COX), r=False),
     "1e7": Case("Cox, 1e7 rows", lambda: cohort(10**7), ours("coxph", COX), r=False),
     "wide": Case("Cox, 1e6 rows x 100 columns", wide, ours("coxph", COX + "".join(f" + z{j}" for j in range(88))), r=False),

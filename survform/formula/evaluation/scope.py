@@ -2,11 +2,26 @@
 
 import gc
 import inspect
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cached_property
 from types import CodeType, FrameType, FunctionType
 from typing import Any
 
 from survform.core.errors import SurvformError, caller
+
+_pinned: ContextVar[Mapping[str, Any] | None] = ContextVar("pinned", default=None)
+
+
+@contextmanager
+def pinned(variables: Mapping[str, Any]) -> Iterator[None]:
+    """Let formulas see these before the caller's variables, as a refit must see its fit's."""
+    token = _pinned.set(variables)
+    try:
+        yield
+    finally:
+        _pinned.reset(token)
 
 
 class Scope:
@@ -19,7 +34,7 @@ class Scope:
     def __init__(self) -> None:
         frame = caller()[0]
         self._globals, self._locals, self._outermost = frame.f_globals, {}, frame.f_code
-        self._locals.update(frame.f_locals)
+        self._locals.update({**frame.f_locals, **(_pinned.get() or {})})
         outer: FrameType | None = frame
         while self._is_nested and outer and (outer := outer.f_back):
             if any(constant is self._outermost for constant in outer.f_code.co_consts):

@@ -18,7 +18,7 @@ from survform.formula.arrays import as_sample, named_columns
 from survform.formula.evaluation.design import Accepts, Design
 from survform.formula.input.source import Source
 from survform.formula.input.weights import Survey
-from survform.formula.sample.matrices import centre, with_terms, without_aliased
+from survform.formula.sample.matrices import centre, without_aliased
 from survform.formula.sample.sample import Sample
 from survform.inference import variance
 from survform.inference.model import LikelihoodModel
@@ -280,9 +280,9 @@ class GSK(LikelihoodModel):
         same = np.allclose(smaller.responses.values, self.responses.values, rtol=1e-10, atol=0)
         return same and in_span(columns, self.matrix)
 
-    def with_terms(self, terms: list[str]) -> Self:
-        """Fewer terms on the same groups, so that the fits can be compared."""
-        model = self._of(with_terms(self.sample, terms, self.accepts), self.responses)
+    def with_design(self, sample: Sample) -> Self:
+        """Other terms on the same groups, so that the fits can be compared."""
+        model = self._of(sample, self.responses)
         model.nobs, model.row_groups = self.nobs, self.row_groups
         return model
 

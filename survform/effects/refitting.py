@@ -1,0 +1,62 @@
+"""The calls that give a fit again, for the analyses that refit it on other rows or terms."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from survform.core.errors import SurvformError, called_function, collected_warnings
+from survform.effects.ratios import members
+from survform.formula.call import Call, variables_of
+from survform.inference.results import Results
+
+
+def calls_of(fit: Any, data: Any = None) -> list[Call]:
+    """A call for each imputed data set, or the one. The first is checked to give its fit.
+
+    The others may not, since `pool` gives them the knots of the first.
+    """
+    fits = members(fit)
+    frames = data if isinstance(data, list | tuple) else [data] * len(fits)
+    if len(frames) != len(fits):
+        raise SurvformError(f"data= has {len(frames)} frames, but there are {len(fits)} fits.")
+    return [_checked(fits[0], frames[0]), *map(_call, fits[1:], frames[1:])]
+
+
+def _call(fit: Results, data: Any) -> Call:
+    call = fit.model.call or _rebuilt(fit, data)
+    return call if data is None else replace(call, data=data)
+
+
+def _checked(fit: Results, data: Any) -> Call:
+    problem = "They give other estimates."
+    try:
+        call = _call(fit, data)
+        with collected_warnings():
+            again = call.again().fit(fit.params if fit.converged else None)
+        finite = ~fit.record.infinite
+        if again.params.index.equals(fit.params.index) and all(
+            np.allclose(a[finite], b[finite], rtol=1e-3, atol=1e-6, equal_nan=True)
+            for a, b in [(again.params, fit.params), (again.bse, fit.bse)]
+        ):
+            return call
+    except (SurvformError, TypeError) as error:
+        problem = str(error)
+    raise SurvformError(
+        f"{called_function()} refits the model, but its formula and data no longer give this fit. "
+        f"Fit it again from the formula, here, and use that fit. {problem}"
+    )
+
+
+def _rebuilt(fit: Results, data: Any) -> Call:
+    """A fit that was loaded, or chosen by `stepwise`, still has the columns that it used."""
+    model = fit.model
+    options = dict(model.options)
+    if data is None:
+        sample = model.sample
+        data = sample.data()
+        if sample.weights is not None:
+            options["weights"] = sample.weights[sample.firsts]
+    return Call(
+        type(model).from_formula, str(model.formula), data, options, variables_of(model.design)
+    )

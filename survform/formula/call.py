@@ -1,0 +1,79 @@
+"""The call that made a model, to make it again with other terms or on some of the rows."""
+
+import functools
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from survform.core.arrays import BoolArray
+from survform.core.errors import collected_warnings
+from survform.formula.evaluation.design import Accepts, Design
+from survform.formula.evaluation.scope import pinned
+from survform.formula.prepare import read_sample
+from survform.formula.sample.sample import Sample
+from survform.formula.syntax.vocabulary import SPECIALS
+
+ANYTHING = Accepts(
+    "This", ("right", "counting", "interval", "grouped", "plain"), tuple(SPECIALS), dask="rows"
+)
+ROW_OPTIONS = ("weights", "id", "survey", "subset", "timefix")
+
+
+@dataclass(frozen=True)
+class Call:
+    """A function such as `coxph` with its arguments. It refers to the data, and is never saved."""
+
+    function: Callable[..., Any]
+    formula: str
+    data: Any
+    options: dict[str, Any]
+    variables: dict[str, Any] = field(default_factory=dict)  # the caller's, as the formula saw them
+
+    def again(self, formula: str | None = None, **options: Any) -> Any:
+        """The model, with another formula or other options."""
+        with pinned(self.variables):
+            return self.function(formula or self.formula, self.data, **self.options | options)
+
+    def read(self, response: str, terms: Iterable[str]) -> Sample:
+        """The rows that are complete in these terms, as they are before any model arranges them."""
+        options = {name: self.options[name] for name in ROW_OPTIONS if name in self.options}
+        with pinned(self.variables), collected_warnings():  # the model has given them
+            formula = f"{response} ~ {' + '.join(terms) or 1}"
+            return read_sample(formula, self.data, ANYTHING, **options)
+
+    def within(self, rows: BoolArray | str) -> "Call":
+        """The call on some of its rows: a mask of them, or a condition to add to `subset=`."""
+        if isinstance(rows, str) and (given := self.options.get("subset")) is not None:
+            if not isinstance(given, str):  # a Dask Series
+                return replace(self, data=self.data[given], options=self.options | {"subset": rows})
+            rows = f"({given}) & ({rows})"
+        return replace(self, options=self.options | {"subset": rows})
+
+
+def mask(sample: Sample, chosen: Any = slice(None)) -> BoolArray:
+    """Which rows of the input a sample holds, or some of its rows."""
+    found = np.zeros(len(sample.index), dtype=bool)
+    found[sample.rows[chosen]] = True
+    return found
+
+
+def variables_of(design: Design) -> dict[str, Any]:
+    """The caller's variables that a formula used."""
+    return {name: design.memory.variable(name) for name in design.memory.variables}
+
+
+def recording(from_formula: Callable[..., Any]) -> Callable[..., Any]:
+    """Make a class's `from_formula` leave its `call` on the model."""
+
+    @functools.wraps(from_formula)
+    def _recorded(cls: Any, formula: str, data: Any, *args: Any, **options: Any) -> Any:
+        model = from_formula(cls, formula, data, *args, **options)
+        if not args:
+            data = data.copy(deep=False) if isinstance(data, pd.DataFrame) else data
+            model.call = Call(cls.from_formula, formula, data, options, variables_of(model.design))
+        return model
+
+    return _recorded
