@@ -8,22 +8,24 @@ import numpy as np
 import pandas as pd
 
 from survform.core.arrays import FloatArray
-from survform.core.display import normal_quantile
 from survform.curves.results import Curves
 from survform.inference.pooling import Wald
 
 
 def log_risk_ratios(
-    standardize: Callable[[pd.DataFrame], Curves], at: Any, times: Any
+    standardize: Callable[[pd.DataFrame], Curves], at: Any, times: Any, df_design: int | None
 ) -> tuple[FloatArray, Wald]:
     """The times, and at each the log of the risk under `at` over the risk as things are."""
     both = pd.DataFrame({name: [itemgetter(name), value] for name, value in at.items()})
     curves = standardize(both)
     table = curves.compare_risk(times).iloc[:, len(at) :]
+    each = curves.summary_frame(times).iloc[:, len(at) :]
+    risk, variance = np.reshape([1 - each["survival"], each["se"] ** 2], (2, 2, -1))
+    twice_cov = variance.sum(axis=0) - table["se"].to_numpy() ** 2
     with np.errstate(divide="ignore", invalid="ignore"):
-        log_ratio, log_upper = np.log(table[["ratio", "ratio_upper"]].to_numpy().T)
-        se = (log_upper - log_ratio) / normal_quantile(curves.alpha)
-    return table["time"].to_numpy(), Wald(log_ratio, np.diag(se**2))
+        log_ratio = np.log(risk[1] / risk[0])
+        spread = (variance / risk**2).sum(axis=0) - twice_cov / risk.prod(axis=0)
+    return table["time"].to_numpy(), Wald(log_ratio, np.diag(spread), df_design=df_design)
 
 
 def fraction_table(times: FloatArray, log_ratios: Wald, alpha: float) -> pd.DataFrame:

@@ -80,7 +80,7 @@ class Comparisons:
         )
 
     def distribution(self, name: str, remedy: str) -> pd.Series:
-        """The total weight of the rows with each value of a column, in the values' order."""
+        """The total weight of the subjects with each value of a column, in the values' order."""
         if not self.samples:
             raise SurvformError(
                 f"{called_function()} needs the values of {name}, and the fit no longer has its "
@@ -130,9 +130,10 @@ def quantile(totals: pd.Series, share: float) -> float:
 
 
 def _totals(name: str, sample: Sample) -> pd.Series:
-    first = sample.firsts
+    first, subject = sample.firsts, sample.subject[sample.firsts]
     values = sample.column(Expression.column(name))[first]
-    return pd.Series(sample.row_weights[first]).groupby(values, observed=True).sum()
+    weights = sample.row_weights[first] / np.bincount(subject)[subject]  # each subject counts once
+    return pd.Series(weights).groupby(values, observed=True).sum()
 
 
 def _merged(parts: Sequence[pd.Series]) -> pd.Series:

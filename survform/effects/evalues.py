@@ -9,14 +9,14 @@ COMMON = 0.15  # an outcome that is more frequent by the end of follow-up is not
 
 
 def evalues(ratios: pd.DataFrame, name: str, rare: bool | None, share: float) -> pd.DataFrame:
-    """From a table of `ratio, lower, upper`. The `share` of the rows have the event."""
+    """From a table of `ratio, lower, upper`. The `share` of the subjects have the event."""
     check_option("rare", rare, (None, True, False))
     values = ratios[["ratio", "lower", "upper"]].to_numpy()
     odds, hazards = "odds" in name, "hazard" in name or "rate" in name
     if rare is None and share > COMMON and (odds or hazards):
         warn(
             f"These E-values take each {name} for a risk ratio, which holds if the outcome is rare, "
-            f"but there are {100 * share:.0f} events for 100 rows, so they may be too large. Say "
+            f"but there are {100 * share:.0f} events for 100 subjects, so they may be too large. Say "
             "rare=False if it is common in the population, and else rare=True."
         )
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -202,7 +202,7 @@ class EffectResults(Results):
         rare : bool, optional
             Whether less than about 15% of the population have the outcome by the end of follow-up.
             With False, a hazard, rate or odds ratio is first turned into an approximate risk ratio.
-            The default is as True, with a warning if more than 15% of the rows have the event.
+            The default is as True, with a warning if more than 15% of the subjects have the event.
         alpha : float
 
         Returns
@@ -225,7 +225,7 @@ class EffectResults(Results):
         """
         self._require_ratios("evalues()")
         ratios, name = self.ratios(alpha=alpha), str(self.model.ratio_name)
-        return evalues(ratios, name, rare, self.n_events / self.nobs)
+        return evalues(ratios, name, rare, self.n_events / (self.n_subjects or self.nobs))
 
     def attributable_fraction(
         self,
@@ -281,7 +281,7 @@ class EffectResults(Results):
                 "attributable_fraction() averages predicted curves, and this model has none. Fit "
                 "coxph() or discrete_hazard()."
             )
-        return log_risk_ratios(partial(self.standardize, **options), at, times)
+        return log_risk_ratios(partial(self.standardize, **options), at, times, self.df_design)
 
 
 def comparisons(fit: EffectResults) -> Comparisons:

@@ -5,16 +5,17 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from survform.core.arrays import FloatArray, IntArray, sum_by
 from survform.core.errors import SurvformError, check_size, listed, strict_keywords, warn
 from survform.core.progress import progress
+from survform.formula.arguments import PerRow, RowWeights
 from survform.formula.evaluation.design import Accepts, Design
 from survform.formula.evaluation.evaluate import Evaluator
 from survform.formula.evaluation.response import Times
 from survform.formula.input.columns import Column, Frame, as_factor, clean, is_factor, is_missing
 from survform.formula.input.source import Source
+from survform.formula.input.weights import Survey
 from survform.formula.prepare import plan, read_sample
 from survform.formula.sample.sample import Sample, group_name
 from survform.formula.syntax.expression import Expression
@@ -35,9 +36,10 @@ def impute(
     *,
     seed: Any = None,
     maxiter: int = 10,
-    weights: str | ArrayLike | None = None,
-    id: str | ArrayLike | None = None,
-    subset: str | ArrayLike | None = None,
+    weights: RowWeights | None = None,
+    id: PerRow | None = None,
+    survey: Survey | None = None,
+    subset: PerRow | None = None,
     missing: Literal["drop", "raise"] = "drop",
     timefix: bool = True,
 ) -> list[pd.DataFrame]:
@@ -60,6 +62,8 @@ def impute(
         They weight the cumulative hazard, and are a predictor.
     id : str or array, optional
         What joins the rows of one subject, who is then imputed once.
+    survey : Survey, optional
+        Its weights count as `weights` do. Add its strata to the formula as a term.
     subset : str or array, optional
         Other rows are neither used nor changed.
     missing : {"drop", "raise"}
@@ -89,13 +93,24 @@ def impute(
         if not isinstance(value, int | np.integer) or value < least:
             raise SurvformError(f"{name}={value!r} must be a whole number, {least} or more.")
     who = {"weights": weights, "id": id}
-    options: dict[str, Any] = who | {"subset": subset, "missing": missing, "timefix": timefix}
+    options: dict[str, Any] = who | {
+        "survey": survey,
+        "subset": subset,
+        "missing": missing,
+        "timefix": timefix,
+    }
     if not isinstance(formula, str):
         read_sample(formula, data, ACCEPTS)  # for its error
     source = Source(data, "impute")
-    design = plan(formula, source, ACCEPTS, who, {}, bind={}).design
+    named = {name: column for name, column in who.items() if isinstance(column, str)}
+    design = plan(formula, source, ACCEPTS, named, {}, bind={}).design
     sample = read_sample(f"{split_sides(formula)[0]} ~ 1", data, ACCEPTS, **options)
     subjects = sample.subject
+    if id is None and sample.design.response.kind == "counting" and design.role("cluster"):
+        warn(
+            "impute() takes each start-stop row for a subject. If a subject has several, name the "
+            "column that joins them with id=."
+        )
     variables, origins = _variables(design, source, sample.rows, subjects)
     if not origins:
         warn("No covariate of the formula has a missing value, so the frames are all alike.")

@@ -236,6 +236,7 @@ def pool(fits: Iterable[Any], *, df_complete: float | None = None) -> PooledResu
     df_complete : float, optional
         The degrees of freedom had nothing been missing. As in R's mice it is the number of events
         (for a partial likelihood) or of rows, less that of parameters; but below that of clusters.
+        For a survey it is the design's.
 
     Returns
     -------
@@ -259,6 +260,7 @@ def pool(fits: Iterable[Any], *, df_complete: float | None = None) -> PooledResu
     if df_complete is None:
         size, clusters = min(effective_size(fit) for fit in fits), fits[0].model.n_clusters
         df_complete = max(min(size - len(fits[0].params), (clusters or np.inf) - 1), 1)
+        df_complete = fits[0].df_design or df_complete
     elif not isinstance(df_complete, int | float | np.number) or not df_complete > 0:
         raise SurvformError(f"df_complete={df_complete!r} must be a positive number, or np.inf.")
     return PooledResults(fits, df_complete, notes)

@@ -1,7 +1,7 @@
 """Wald inference on any vector of estimates, from one data set or by Rubin's rules from several."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -20,17 +20,18 @@ MOST_DF = 1e9  # beyond this t is normal, and scipy's loses digits
 @saved
 @dataclass(frozen=True)
 class Wald:
-    """Estimates that are normal with a known covariance.
+    """Estimates that are normal with a known covariance, or with a survey's on `df_design` df.
 
     Each method takes linear combinations of them, as `rows` of shape (combinations, estimates).
     """
 
     estimate: FloatArray
     cov: FloatArray
+    df_design: int | None = field(default=None, kw_only=True)
 
     def df(self, rows: FloatArray) -> FloatArray:
         """The degrees of freedom of each combination's t distribution."""
-        return np.full(len(rows), np.inf)
+        return np.full(len(rows), np.inf if self.df_design is None else self.df_design)
 
     def se(self, rows: FloatArray) -> FloatArray:
         """The standard error of each combination."""
@@ -54,7 +55,7 @@ class Wald:
     def test(self, rows: FloatArray, values: Any = 0.0) -> dict[str, float]:
         """The joint test that the combinations have these values: `statistic, df, pvalue`."""
         statistic, df = quadratic_form(rows @ self.estimate - values, _projected(rows, self.cov))
-        pvalue = float(chi2_pvalue(statistic, df))
+        pvalue = float(chi2_pvalue(statistic, df, self.df_design))
         return {"statistic": statistic if df else np.nan, "df": df, "pvalue": pvalue}
 
     def tests(self, hypotheses: Mapping[str, FloatArray], name: str = "test") -> pd.DataFrame:

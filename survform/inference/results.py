@@ -212,7 +212,7 @@ class Results(saving.Enveloped, Estimates):
     @property
     def _wald(self) -> Wald:
         """What gives confidence intervals and tests for combinations of the parameters."""
-        return Wald(self.record.params, self.record.cov)
+        return Wald(self.record.params, self.record.cov, df_design=self.df_design)
 
     @cached_property
     def _global_tests(self) -> dict[str, hypotheses.Test]:

@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import survform as sf
 from tests.contract.analyses import COHORT, MODELS, VARIANTS, quietly
@@ -99,3 +100,19 @@ def test_pooling(name):
     assert_close(pooled.contrast({"k": 1}, {"k": 0}), pooled.ratios().loc["k"])
     assert_close(pooled.dose_response("k", 0, [1]).table[RATIOS], pooled.ratios().loc["k", RATIOS])
     assert_close(pooled.test_terms().loc["k", "pvalue"], pooled.pvalues["k"])
+
+
+def test_a_survey_gives_its_degrees_of_freedom_to_every_measure():
+    survey, formula = sf.Survey("w", psu="family % 9"), "Surv(time, event) ~ site * k"
+    fit = sf.coxph(formula, DATA, survey=survey).fit()
+    t, z = stats.t.ppf(0.975, 8), fit.tvalues["site"]
+    limits = np.exp(fit.params["site:k"] + t * fit.bse["site:k"] * np.array([0, -1, 1]))
+    assert_close(fit.interaction("site", "k").measures.loc["multiplicative"], limits)
+    tests = fit.dose_response("site", 0, {"k": 0}).tests()
+    assert_close(tests.loc["overall", "pvalue"], 2 * stats.t.sf(abs(z), 8))
+    _, fraction, se, lower, _ = fit.attributable_fraction({"k": 0}, 4).iloc[0]
+    assert_close(np.log((1 - lower) / (1 - fraction)), t * se / (1 - fraction))
+    frames = sf.impute(
+        formula, DATA.assign(k=DATA.k.where(DATA.age > 44)), 2, seed=1, survey=survey
+    )
+    assert sf.pool(sf.coxph(formula, rows, survey=survey).fit() for rows in frames).df.max() < 8

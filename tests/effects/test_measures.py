@@ -147,7 +147,7 @@ def test_an_evalue_is_the_confounding_that_just_explains_the_ratio():
         explained.loc[["ulc", "age"], "limit"], [1 / ratios.upper["ulc"], ratios.lower["age"]]
     )
     assert found.loc["I(id % 2)", "limit"] == 1
-    with pytest.warns(sf.SurvformWarning, match="35 events for 100 rows"):
+    with pytest.warns(sf.SurvformWarning, match="35 events for 100 subjects"):
         pd.testing.assert_frame_equal(fit.evalues(), found)
 
 

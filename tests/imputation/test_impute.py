@@ -56,6 +56,21 @@ def test_only_the_missing_covariates_change():
     assert frames[1].equals(sf.impute(formula, data, 2, seed=1, maxiter=2, subset="id != 401")[1])
 
 
+def test_cutting_a_subjects_rows_changes_nothing():
+    early = PBC.assign(start=0, time=PBC.time / 2, status=0)
+    cut = pd.concat([early, PBC.assign(start=early.time)])
+    formula = "Surv(start, time, status == 2) ~ age + log(chol) + C(stage)"
+    whole = sf.impute(formula, PBC.assign(start=0), 2, seed=1, maxiter=2)[1]
+    parts = sf.impute(formula, cut, 2, seed=1, maxiter=2, id="id")[1]
+    pd.testing.assert_frame_equal(
+        parts[["chol", "stage"]], pd.concat([whole] * 2)[["chol", "stage"]]
+    )
+    with pytest.raises(sf.SurvformError, match="one value of chol for each subject"):
+        sf.impute(formula, cut.assign(chol=cut.chol + cut.start), id="id")
+    with pytest.warns(sf.SurvformWarning, match="id="):
+        sf.impute(formula + " + cluster(id)", cut, 2, maxiter=1)
+
+
 def test_a_level_that_is_perfectly_predicted_and_donors_that_tie():
     rng = np.random.default_rng(1)
     data = pd.DataFrame({"y": rng.integers(0, 2, 2000), "z": rng.integers(0, 3, 2000)})
