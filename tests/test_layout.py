@@ -91,7 +91,6 @@ def test_no_circle_of_subpackages():
         for other in imported(module):
             if min(len(module), len(other)) > 2 and module[:2] != other[:2]:
                 graph[module[:2]].add(other[:2])
-    graph["rates", "person_years"].discard(("rates", "population"))
     TopologicalSorter(graph).prepare()
 
 

@@ -141,8 +141,8 @@ class TimedLikelihood:
 
     def estimable(self) -> BoolArray:
         """Which columns vary, independently of the earlier ones, within the risk sets."""
-        if self.ties in EXACT and not (telling := has_survivor(self.base)).all():
-            base, rows = self.base.at_times(telling)
+        if self.ties in EXACT and not (informative := has_survivor(self.base)).all():
+            base, rows = self.base.at_times(informative)
             return replace(self, sample=self.sample.take(rows), base=base).estimable()
         information = squares = np.zeros((len(self.changing),) * 2)
         for cells in self._cells():

@@ -31,11 +31,11 @@ GROUPED = ("start", "end", "at_risk", "died", "withdrawn")
 TIMES = ("entry", "exit", "left", "right")
 
 
-def refuse_rows(bad: BoolArray, labels: Any, message: str, cure: str = "") -> None:
+def refuse_rows(bad: BoolArray, labels: Any, message: str, remedy: str = "") -> None:
     """Raise an error that names the first of the bad rows. `labels(mask)` gives their labels."""
     if count := int(bad.sum()):
         where = f"{count} row{'s' * (count > 1)}: {listed(labels(bad))}"
-        raise SurvformError(f"{message} in {where}. {cure}".strip())
+        raise SurvformError(f"{message} in {where}. {remedy}".strip())
 
 
 def in_units(column: Column, name: str, days: float | None, origin: Column = None) -> FloatArray:

@@ -29,8 +29,8 @@ def table_breaks(sample: Sample) -> FloatArray:
     counts = sample.counts
     breaks = np.unique([counts.start, counts.end])
     wide = np.searchsorted(breaks, counts.end) > np.searchsorted(breaks, counts.start) + 1
-    cure = "All groups need the same intervals: merge the narrower ones."
-    refuse_rows(wide, sample.labels, "The interval spans a limit of another row's", cure)
+    remedy = "All groups need the same intervals: merge the narrower ones."
+    refuse_rows(wide, sample.labels, "The interval spans a limit of another row's", remedy)
     return breaks
 
 
@@ -54,8 +54,8 @@ def person_periods(sample: Sample, breaks: FloatArray, withdrawals: str) -> Samp
     early = times.exit < breaks[interval + 1] - slack
     late = (times.start > breaks[interval] + slack) & (sample.design.response.kind == "counting")
     if withdrawals == "full":
-        cure = 'withdrawals="full" has no rule for that: use "half", or put a break there.'
-        refuse_rows(late, sample.labels, "Follow-up begins inside an interval", cure)
+        remedy = 'withdrawals="full" has no rule for that: use "half", or put a break there.'
+        refuse_rows(late, sample.labels, "Follow-up begins inside an interval", remedy)
     # One who enters inside an interval lacks what one who leaves there has, so that a row which
     # is cut in two counts as it did whole.
     survived = np.where(early, share * (times.exit > times.start), 1) * ~times.event - share * late

@@ -18,10 +18,9 @@ from survform.formula.input.groups import Groups, with_levels
 from survform.formula.input.weights import Survey
 from survform.formula.prepare import read_sample
 from survform.formula.sample.plausibility import doubt_weights
-from survform.rates.person_years.event_table import EventTable
+from survform.rates.person_years.event_table import EventTable, checked_per
 from survform.rates.person_years.exact_intervals import ratio, sum_limits
 from survform.rates.person_years.tabulation import SPECIALS, Tabulation, tabulate
-from survform.rates.population.rate_table import checked_per
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,7 +6,7 @@ arithmetic, and the formula is evaluated once for each cell.
 
 import ast
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -31,10 +31,15 @@ from survform.formula.syntax.expression import Expression
 from survform.inference.summary import pooled_causes
 from survform.inference.variance import Matrix, Variance, is_robust, robust_note
 from survform.rates.covariate_patterns import find_patterns, vectors
-from survform.rates.population.expected_hazard import ExpectedHazard, report_overrun
-from survform.rates.population.rate_table import RateTable
 
 SPECIALS = ("strata", "after", "tcut")
+
+
+class Reference(NamedTuple):
+    """A reference population: some rows' `ExpectedHazard`, and the notes on its `overrun`."""
+
+    hazard: Callable[[Sample], Any]
+    report_overrun: Callable[[FloatArray], list[str]]
 
 
 @saved
@@ -150,7 +155,7 @@ def _cell_groups(sample: Sample) -> Groups:
 
 
 def _part(
-    sample: Sample, groups: Groups, rates: RateTable | None, kept: list[Any] | None
+    sample: Sample, groups: Groups, rates: Reference | None, kept: list[Any] | None
 ) -> tuple[Totals, Groups]:
     """The sums of some rows, and their own groups, which know the order of each term's levels."""
     grid = Grid(sample)
@@ -161,15 +166,15 @@ def _combine(parts: Sequence[tuple[Totals, Groups]]) -> tuple[Totals, Groups]:
     return add([part[0] for part in parts]), Groups.union([part[1] for part in parts])
 
 
-def _totals(grid: Grid, groups: Groups, rates: RateTable | None, kept: list[Any] | None) -> Totals:
+def _totals(grid: Grid, groups: Groups, rates: Reference | None, kept: list[Any] | None) -> Totals:
     """The sums. `kept` gains each episode's row, group, events, and what divides those."""
     sample, times, size = grid.sample, grid.sample.times, len(groups) + 1
     lookup, start = grid.lookup(groups), times.start
-    lives = None if rates is None else ExpectedHazard(sample, rates)
+    population = None if rates is None else rates.hazard(sample)
     # An expression of a clock may put several of a person's bands into one group.
     merged = np.bincount(groups.codes).max() > 1
     sums, rows_outside = np.zeros((4, size)), 0
-    overrun = np.zeros(0 if rates is None else len(rates.clocks))
+    overrun = np.zeros(0 if population is None else len(population.clocks))
     entry = np.where(times.exit == 0, -np.inf, start) if times.entry is None else start
     clocks = [term.clock for term in sample.time_terms.values()]
     for block, pieces in split_in_blocks(entry, times.exit, clocks, sample.design.tolerance, size):
@@ -192,13 +197,13 @@ def _totals(grid: Grid, groups: Groups, rates: RateTable | None, kept: list[Any]
         if group.max() == size - 1:
             inside = group < size - 1
             rows_outside += int((sum_by(pieces.rows, inside, block.stop - block.start) == 0).sum())
-        if lives is not None:
+        if population is not None:
             spans = pieces.rows[inside] + block.start, begin[inside], pieces.exit[inside]
             expected = _weighted(
-                lives.expected(*spans), None if weights is None else weights[inside]
+                population.expected(*spans), None if weights is None else weights[inside]
             )
             sums[3] += sum_by(group[inside], expected, size)
-            overrun += lives.overrun(*spans)
+            overrun += population.overrun(*spans)
             divisor[inside] = expected
         if kept is not None:
             rows, events = pieces.rows + block.start, np.zeros(len(group))
@@ -225,7 +230,7 @@ def _by_row(sample: Sample, kept: list[Any], size: int) -> tuple[FloatArray, Con
     return n, Contributions(events, divisor, Variance.of(sample))
 
 
-def tabulate(sample: Sample, rates: RateTable | None, robust: bool | None) -> Tabulation:
+def tabulate(sample: Sample, rates: Reference | None, robust: bool | None) -> Tabulation:
     """People, person-time, events and expected events of rows that have not been cut."""
     if robust:
         sample.in_memory("robust=True")
@@ -241,7 +246,7 @@ def tabulate(sample: Sample, rates: RateTable | None, robust: bool | None) -> Ta
     reasons = {"wholly outside the breaks": gone} if gone else {}
     omitted = sample.omitted + Omitted(gone, reasons, totals.time[-1], totals.events[-1])
     report_outside(omitted, sample.nobs - gone)
-    notes = omitted.notes + ([] if rates is None else report_overrun(rates, totals.overrun))
+    notes = omitted.notes + ([] if rates is None else rates.report_overrun(totals.overrun))
     notes += pooled_causes(sample)
     notes += weight_notes(sample)
     if robust and rows is not None:

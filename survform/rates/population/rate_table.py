@@ -25,6 +25,7 @@ from survform.formula.input.columns import (
 from survform.formula.input.source import Source
 from survform.formula.sample.plausibility import doubt
 from survform.rates.covariate_patterns import find_patterns
+from survform.rates.person_years.event_table import checked_per
 
 FROM_PROBABILITIES = "-log(1 - "
 
@@ -137,11 +138,11 @@ class RateTable(Displayed):
         source = Source(frame, "RateTable")
         chance, name = _rates(source, q) / checked_per(per), f"{FROM_PROBABILITIES}{q})"
         doubt("probabilities", chance, q, per)
-        cure = (
+        remedy = (
             "If it is per 1,000, give per=1000. If a last age has the probability 1, drop its rows: "
             "the age before it is then open."
         )
-        refuse_rows(chance >= 1, source.index.__getitem__, f"{q} is not below {per:g}", cure)
+        refuse_rows(chance >= 1, source.index.__getitem__, f"{q} is not below {per:g}", remedy)
         others = source.frame().rename(columns=str).drop(columns=q)
         return cls(others.assign(**{name: -np.log1p(-chance)}), name, clocks)
 
@@ -162,17 +163,6 @@ class RateTable(Displayed):
         if gaps := int(np.isnan(self._rates).sum()):
             lines.append(f"{gaps:,} of the {self._rates.size:,} cells have no rate.")
         return lines
-
-
-def checked_per(per: Any) -> float:
-    """The person-time that rates refer to."""
-    if (
-        isinstance(per, bool)
-        or not isinstance(per, int | float | np.number)
-        or not 0 < per < np.inf
-    ):
-        raise SurvformError(f"per={per!r} must be a positive number, such as 1000.")
-    return float(per)
 
 
 def _rates(source: Source, name: str) -> FloatArray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,8 +25,8 @@ from survform.rates.person_years.exact_intervals import (
     conditional_pvalue,
     ratio,
 )
-from survform.rates.person_years.tabulation import SPECIALS, Tabulation, tabulate
-from survform.rates.population.expected_hazard import mapped_columns
+from survform.rates.person_years.tabulation import SPECIALS, Reference, Tabulation, tabulate
+from survform.rates.population.expected_hazard import ExpectedHazard, mapped_columns, report_overrun
 from survform.rates.population.rate_table import RateTable
 
 if TYPE_CHECKING:
@@ -290,4 +291,5 @@ def smr(
     columns = mapped_columns(rates, rmap, data)
     sample = read_sample(formula, data, MORTALITY, columns=columns, **options)
     doubt_weights(sample, robust)
-    return SMR(tabulate(sample, rates, robust), alpha)
+    reference = Reference(partial(ExpectedHazard, table=rates), partial(report_overrun, rates))
+    return SMR(tabulate(sample, reference, robust), alpha)

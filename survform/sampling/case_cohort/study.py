@@ -125,8 +125,8 @@ def _read_design(source: Source, columns: dict[str, Any]) -> Sample:
         raise SurvformError("subcohort= must name the column that marks the subcohort's members.")
     rows = read_columns(source, columns)
     for name, column in rows.extras.items():
-        cure = "The sampling must be known for every row."
-        refuse_rows(is_missing(column), rows.labels, f"{name}= is missing", cure)
+        remedy = "The sampling must be known for every row."
+        refuse_rows(is_missing(column), rows.labels, f"{name}= is missing", remedy)
     return rows
 
 

@@ -91,11 +91,11 @@ def _of_sets(sample: Sample, name: str) -> FloatArray:
     return _per_set(sample, values, name, "It belongs to the set's case.")
 
 
-def _per_set(sample: Sample, values: Any, name: str, cure: str) -> Any:
+def _per_set(sample: Sample, values: Any, name: str, remedy: str) -> Any:
     assert sample.strata is not None
     sets = sample.strata.codes
     own = one_each(sets, values)
-    refuse_rows(own[sets] != values, sample.labels, f"{name}= differs within a set", cure)
+    refuse_rows(own[sets] != values, sample.labels, f"{name}= differs within a set", remedy)
     return own
 
 
