@@ -11,13 +11,14 @@ from survform.core.errors import SurvformError, check_option, warn
 from survform.core.linalg import inverse
 from survform.core.risksets import EventTimes
 from survform.formula.evaluation.design import Design
+from survform.formula.input.groups import with_levels
 from survform.formula.sample.sample import Sample
 from survform.inference.variance import Influence
 from survform.prediction.baseline import Baseline, Dependence
 from survform.prediction.results import PredictingResults
 from survform.prediction.stepped import BaselineHazard
 
-Method = Literal["breslow", "kalbfleisch-prentice"]
+Method = Literal["breslow", "kalbfleisch-prentice", "product-limit", "logistic", "piecewise"]
 
 
 class AbsoluteRiskResults(PredictingResults):
@@ -34,11 +35,8 @@ class AbsoluteRiskResults(PredictingResults):
         baseline: Baseline = self.model.baseline(self.record.z)
         return baseline.followed(self.model.sample) if baseline.end is None else baseline
 
-    @cached_property
-    def _product_limit(self) -> Baseline:
-        raise SurvformError(
-            f'method="kalbfleisch-prentice" is not available for {type(self.model).__name__}.'
-        )
+    def _other_baseline(self, method: str) -> Baseline:
+        raise SurvformError(f'method="{method}" is not available for {type(self.model).__name__}.')
 
     @property
     def _risk_design(self) -> Design:
@@ -69,8 +67,17 @@ class AbsoluteRiskResults(PredictingResults):
         return Dependence.of_totals(own, groups, cov)
 
     def _hazard(self, errors: bool = True, method: str | None = None) -> BaselineHazard:
-        check_option("method", method or "breslow", get_args(Method))
-        baseline = self._product_limit if method == "kalbfleisch-prentice" else self._baseline
+        if method in ("logistic", "piecewise"):
+            raise SurvformError(
+                f'method="{method}" is for baseline_hazard() alone. For its curves, use '
+                f"{'discrete_hazard()' if method == 'logistic' else 'poisson() with tcut()'}."
+            )
+        return self._steps(errors, method or "breslow")
+
+    def _steps(self, errors: bool, method: str) -> BaselineHazard:
+        check_option("method", method, get_args(Method))
+        usual = method in ("breslow", "piecewise")
+        baseline = self._baseline if usual else self._other_baseline(method)
         cov = self.record.cov
         if errors and self._caveat and self.model.robust:
             warn(self._caveat)
@@ -91,15 +98,25 @@ class AbsoluteRiskResults(PredictingResults):
 
         Parameters
         ----------
-        method : {"breslow", "kalbfleisch-prentice"}
-            Breslow's estimator takes Efron's form if the fit does. Kalbfleisch and Prentice's is
-            a product limit, and its `cumhaz` is minus the log of its `survival`.
+        method : {"breslow", "kalbfleisch-prentice", "product-limit", "logistic", "piecewise"}
+            Breslow's estimator takes Efron's form if the fit does. The next three are product
+            limits, whose `cumhaz` is minus the log of `survival`: Kalbfleisch and Prentice's,
+            Breslow's (1979, equation 20), and that of `ties="discrete"` (1975, equation 10).
+            "piecewise" adds `start` and the constant `rate` from then to `time` (equation 12).
 
         Returns
         -------
         DataFrame
             The strata's columns, then `time, cumhaz, se, survival`. `se` is that of `cumhaz`,
             and includes the uncertainty of the coefficients.
+
+        References
+        ----------
+        Breslow, N. E. (1975). Analysis of survival data under the proportional hazards model.
+        International Statistical Review 43, 45-57.
+
+        Breslow, N. (1979). Statistical methods for censored survival data. Environmental Health
+        Perspectives 32, 181-192.
 
         Examples
         --------
@@ -109,8 +126,21 @@ class AbsoluteRiskResults(PredictingResults):
            time  cumhaz      se  survival
         0  10.0  0.0036  0.0036    0.9964
         """
-        hazard = self._hazard(True, method)
-        return hazard.baseline.at_zero(hazard.beta, hazard.cov, hazard.design.strata)
+        hazard = self._steps(True, method)
+        baseline, times = hazard.baseline, hazard.baseline.times
+        table = baseline.at_zero(hazard.beta, hazard.cov, hazard.design.strata)
+        if method != "piecewise":
+            return table
+        first, cumhaz = np.diff(times.stratum, prepend=-1) > 0, table.iloc[:, -3].to_numpy()
+        opening = baseline.start if baseline.opening is None else baseline.opening[times.stratum]
+        start = np.where(first, opening, np.roll(times.time, 1))
+        with np.errstate(divide="ignore", invalid="ignore"):  # of events at time 0
+            rate = (cumhaz - np.where(first, 0, np.roll(cumhaz, 1))) / (times.time - start)
+        columns = {"start": start, "time": times.time, "rate": rate}
+        columns |= dict(
+            zip(("cumhaz", "se", "survival"), table.iloc[:, -3:].to_numpy().T, strict=True)
+        )
+        return with_levels(table.iloc[:, :-4], np.arange(len(table)), columns)
 
 
 def _event_weights(sample: Sample, times: EventTimes) -> FloatArray:

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any
 from survform.core.errors import SurvformError
 from survform.core.saving import saved
 from survform.cox.absolute_risk import AbsoluteRiskResults
+from survform.cox.baselines import logistic, product_at_zero, product_limit
 from survform.cox.diagnostics.calibration import Calibration, calibration
 from survform.cox.diagnostics.concordance import Concordance, concordance
 from survform.cox.diagnostics.cumulative_residuals import assess
 from survform.cox.diagnostics.cumulative_residuals_results import Assessment
 from survform.cox.diagnostics.proportional_hazards import Transform, check_ph
 from survform.cox.diagnostics.proportional_hazards_results import PHCheck
-from survform.cox.product_limit import product_limit
+from survform.cox.likelihood import RiskSetSums
 from survform.cox.residuals import Kind, residuals
 from survform.prediction.baseline import Baseline
 
@@ -41,11 +42,24 @@ class CoxPHResults(AbsoluteRiskResults):
 
     @cached_property
     def _product_limit(self) -> Baseline:
-        what = 'method="kalbfleisch-prentice"'
+        return product_limit(self._baseline, self._sums("kalbfleisch-prentice"))
+
+    def _other_baseline(self, method: str) -> Baseline:
+        if method == "kalbfleisch-prentice":
+            return self._product_limit
+        if method == "logistic" and self.model.ties != "discrete":
+            raise SurvformError(
+                'method="logistic" takes the coefficients as log odds ratios. Fit with ties="discrete".'
+            )
+        estimator = logistic if method == "logistic" else product_at_zero
+        return estimator(self._baseline, self._sums(method), self.record.z)
+
+    def _sums(self, method: str) -> RiskSetSums:
+        what = f'method="{method}"'
         if any(self.model.design.continuous):
             raise SurvformError(f"{what} is not available with tt() or since(). Use the default.")
         self.model.sample.in_memory(what)
-        return product_limit(self._baseline, self.model.likelihood.at(self.record.z))
+        return self.model.likelihood.at(self.record.z)
 
     def _keep(self) -> None:
         super()._keep()

@@ -2,15 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from pandas.api.types import is_list_like
 
 from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError, called_function
-from survform.core.labels import LabelMap
+from survform.core.labels import LabelMap, label_of
 from survform.effects.attributable import fraction_table, log_risk_ratios
 from survform.effects.comparisons import Comparisons
 from survform.effects.dose_response import DoseResponse, dose_response
@@ -20,7 +21,11 @@ from survform.effects.subgroups import subgroups
 from survform.formula.sample.sample import Sample
 from survform.inference.pooling import Wald
 from survform.inference.results import Results
+from survform.plots.dose_response import dose_response as dose_response_plot
 from survform.tables.table import Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class EffectResults(Results):
@@ -92,6 +97,52 @@ class EffectResults(Results):
         1    400   3...
         """
         return dose_response(self._comparisons(), variable, ref, at, time, alpha)
+
+    def plot_contrast(
+        self,
+        a: Mapping[str, Any],
+        b: Mapping[str, Any],
+        times: ArrayLike,
+        *,
+        alpha: float = 0.05,
+        labels: LabelMap = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw the ratio of `contrast(a, b)` against time, with its pointwise confidence band.
+
+        Parameters
+        ----------
+        a, b : dict
+            One setting of the covariates each.
+        times : list of float
+        alpha : float
+        labels : dict, optional
+            The text under "time" names the axis.
+        ax : Axes, optional
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> stanford = sf.datasets.load("stanford").eval("wait = wait.where(trans == 1)")
+        >>> fit = sf.coxph("Surv(days, cens) ~ after(wait) + since(wait)", stanford).fit()
+        >>> fit.plot_contrast({"wait": 0}, {"wait": float("nan")}, range(1, 365)).get_ylabel()
+        'Hazard ratio'
+        """
+        table = self.contrast(a, b, time=times, alpha=alpha)
+        if table.index.name != "time":
+            raise SurvformError(
+                "plot_contrast() takes one setting in a and in b, and several times."
+            )
+        return dose_response_plot(
+            table.iloc[:, :3].reset_index(),
+            ref=np.nan,
+            pvalues={},
+            histogram=None,
+            points=False,
+            ylabel=str(self.model.ratio_name).capitalize(),
+            labels={"time": label_of("time", labels, "Time")},
+            ax=ax,
+        )
 
     def interaction(
         self,

@@ -228,6 +228,14 @@ class SurvRegResults(PredictingResults):
         """
         return residuals(self.record, kind, weighted)
 
+    def plot_residuals(
+        self, kind: str = "martingale", against: Any = None, **options: Any
+    ) -> "Axes":
+        """As for every fit. The plot of "cox-snell" allows for interval censoring too."""
+        if kind == "cox-snell" and against is None:
+            return self.plot(kind="cox-snell", by=[], **options)
+        return super().plot_residuals(kind, against, **options)
+
     def expected_counts(self) -> pd.DataFrame:
         """The observed and expected events in each interval of a `Grouped()` table.
 

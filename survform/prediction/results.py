@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import cached_property, partial
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError, called_function, check_option, check_size, listed
+from survform.core.labels import LabelMap
 from survform.core.linalg import inverse
 from survform.core.saving import saved
 from survform.curves.confidence_intervals import CONF_TYPES, ConfType
@@ -27,8 +28,12 @@ from survform.prediction import individual
 from survform.prediction.hazard import Hazard
 from survform.prediction.paths import Paths, Spans
 from survform.prediction.population import Population, model_inputs, read_settings
+from survform.prediction.residual_plots import plot_residuals
 from survform.prediction.smooth import SmoothHazard, linear_predictors
 from survform.prediction.standardized import mean_curves
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 Target = Literal["population", "sample"]
 
@@ -410,6 +415,38 @@ class PredictingResults(EffectResults):
         curves = mean_curves(hazard, copies, shares, end, sampling)
         text = self._described("Standardized survival", hazard, copies[0], notes)
         return Curves(groups=settings, conf_type=conf_type, alpha=alpha, **curves, **text)
+
+    def plot_residuals(
+        self,
+        kind: str = "martingale",
+        against: Any = None,
+        *,
+        labels: LabelMap = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw residuals with a smooth, which under the model is level.
+
+        Parameters
+        ----------
+        kind : str
+            As in `residuals`; one with a column for each parameter gets a panel for each.
+            "cox-snell" without `against` is their cumulative hazard, which should be the diagonal.
+        against : str, Series or array, optional
+            A column of the model, or a value for each row of the data. By default the linear predictor.
+        labels : dict, optional
+        ax : Axes, optional
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> melanoma = sf.datasets.load("melanoma")
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ age", melanoma).fit()
+        >>> fit.plot_residuals("martingale", against=melanoma["thick"]).get_xlabel()
+        'thick'
+        """
+        if not hasattr(self, "residuals"):
+            raise SurvformError(f"{type(self.model).__name__} has no residuals to plot.")
+        return plot_residuals(self.record, self.residuals, kind, against, labels, ax)
 
     def _described(
         self, name: str, hazard: Hazard, paths: Paths, notes: list[str]

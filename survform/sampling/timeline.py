@@ -1,12 +1,12 @@
 """`timeline`: each subject's follow-up as a line, and the sampling of a cohort."""
 
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from survform.core.errors import SurvformError, strict_keywords
+from survform.core.labels import LabelMap, label_of
 from survform.curves.groups import legend_labels
 from survform.curves.reading import time_label
 from survform.formula.evaluation.design import Accepts
@@ -33,7 +33,7 @@ def timeline(
     sampled: Any = None,
     id: str | None = None,
     sort: bool = True,
-    labels: Mapping[str, str] | None = None,
+    labels: LabelMap = None,
     subset: Any = None,
     missing: Literal["drop", "raise"] = "drop",
     timefix: bool = True,
@@ -80,7 +80,7 @@ def timeline(
     data, sets, subcohort = _sampling(Source(data, "timeline").frame(), sampled)
     options: dict[str, Any] = {"subset": subset, "missing": missing, "timefix": timefix}
     sample = prepare(formula, data, TIMELINE, columns={"id": id, "subcohort": subcohort}, **options)
-    groups, times, labels = sample.groups(strata=True), sample.times, labels or {}
+    groups, times = sample.groups(strata=True), sample.times
     lines = pd.DataFrame({"who": sample.subject, "line": groups.codes, "row": sample.rows})
     lines = lines.assign(start=times.start, stop=times.exit, subcohort=flag(sample, "subcohort"))
     lines = lines.assign(name=sample.labels() if sample.id is None else sample.column(sample.id))
@@ -99,21 +99,23 @@ def timeline(
         members["kind"] = np.where(members["case"] == 1, None, "Control")
         marks = pd.concat([marks, members])
     titles = {
-        "x": labels.get(sample.design.response.parts["exit"].label, time_label(sample.design)),
-        "y": labels.get(id or "", id or "Subject"),
+        "x": label_of(
+            sample.design.response.parts["exit"].label, labels, time_label(sample.design)
+        ),
+        "y": label_of(id or "Subject", labels),
         "note": f"{len(shown):,} of the {len(everyone):,} subjects" * (len(shown) < len(everyone)),
     }
     legend = legend_labels(groups.levels.rename(columns=labels))
     return draw_timeline(lines, marks, [str(name) for name in shown["name"]], legend, titles, ax)
 
 
-def _endings(sample: Sample, labels: Mapping[str, str]) -> Any:
+def _endings(sample: Sample, labels: LabelMap) -> Any:
     """How each row ends, in words."""
     times = sample.times
     if times.cause is None:
         return np.where(times.event, "Event", "Censored")
     status = sample.design.response.parts["event"].label
-    names = [f"{labels.get(status, status)}={cause}" for cause in times.causes]
+    names = [label_of(f"{status}={cause}", labels) for cause in times.causes]
     return np.array([*names, "Censored"])[times.cause]
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import survform as sf
-from survform.cox.product_limit import product_limit
+from survform.cox.baselines import product_limit
 from survform.prediction.stepped import BaselineSubjects
 from tests.reference import assert_close, read_data, stored
 
