@@ -8,6 +8,7 @@ import pandas as pd
 
 from survform.core.display import ChiSquareTest
 from survform.core.errors import SurvformError, check_option, warn
+from survform.core.labels import LabelMap
 from survform.core.newton import Optimum
 from survform.core.saving import saved
 from survform.curves.groups import legend_labels
@@ -229,12 +230,17 @@ class SurvRegResults(PredictingResults):
         return residuals(self.record, kind, weighted)
 
     def plot_residuals(
-        self, kind: str = "martingale", against: Any = None, **options: Any
+        self,
+        kind: str = "martingale",
+        against: Any = None,
+        *,
+        labels: LabelMap = None,
+        ax: "Axes | None" = None,
     ) -> "Axes":
         """As for every fit. The plot of "cox-snell" allows for interval censoring too."""
         if kind == "cox-snell" and against is None:
-            return self.plot(kind="cox-snell", by=[], **options)
-        return super().plot_residuals(kind, against, **options)
+            return self.plot(kind="cox-snell", by=[], ax=ax)
+        return super().plot_residuals(kind, against, labels=labels, ax=ax)
 
     def expected_counts(self) -> pd.DataFrame:
         """The observed and expected events in each interval of a `Grouped()` table.

@@ -83,6 +83,7 @@ def test_counter_matching_covers_and_gains():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*too few possible controls")
 def test_absolute_risk_after_calipers_covers():
     rng, design, covered = np.random.default_rng(2), "Surv(time, event) ~ 1", []
     averaged = np.mean(np.exp(0.7 + np.linspace(-0.5, 0.5, 999))) / 20
