@@ -13,12 +13,13 @@ SURV = "Surv(t, e) ~ x + z"
 HIGH = {"x": 1.0, "z": 1}
 
 
-def cohort(rng, n, frailty=1.0, rate=0.5):
+def cohort(rng, n, frailty=1.0, rate=0.5, rounded=True):
     """The hazard is rate x exp(x - z / 2), and z is more common where x is high."""
     x = rng.normal(size=n)
     z = (x + rng.logistic(size=n) > 0).astype(int)
     life = rng.exponential(1 / (rate * frailty * np.exp(x - z / 2)))
-    life, limit = np.ceil(life * 40) / 40, rng.integers(20, 80, n) / 40  # few times, for speed
+    # Few times make a Cox fit's curves quick, but would bias a parametric one.
+    life, limit = np.ceil(life * 40) / 40 if rounded else life, rng.integers(20, 80, n) / 40
     return pd.DataFrame({"t": np.minimum(life, limit), "e": life <= limit, "x": x, "z": z})
 
 
@@ -84,7 +85,8 @@ def test_a_high_risk_after_ncc_weights():
 @pytest.mark.parametrize("model", [sf.coxph, sf.survreg])
 def test_the_populations_risks_and_their_difference(model):
     def study(rng):
-        return intervals(model(SURV, cohort(rng, 300)).fit().standardize({"z": [0, 1]}))
+        data = cohort(rng, 300, rounded=model is sf.coxph)
+        return intervals(model(SURV, data).fit().standardize({"z": [0, 1]}))
 
     assert_covers(study, adjusted())
 
