@@ -80,7 +80,6 @@ def test_no_circle_of_modules_but_a_model_with_its_results():
     for (*folder, name), needs in graph.items():
         if name == "results":
             needs.discard((*folder, "model"))
-    graph["cox", "frailty", "distributions"].discard(("cox", "frailty", "likelihood"))
     TopologicalSorter(graph).prepare()  # raises, and names the circle
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from survform.core.arrays import BoolArray, FloatArray, IntArray
 from survform.core.errors import SurvformError, called_function, check_option, listed
-from survform.core.newton import Evaluation, Optimum
+from survform.core.newton import Evaluation
 from survform.core.saving import saved
 from survform.cox.frailty.distributions import term_options
 from survform.cox.frailty.model import SharedFrailty
@@ -32,8 +32,9 @@ from survform.formula.prepare import prepare
 from survform.formula.sample.matrices import leave_out
 from survform.formula.sample.partitioned import PartitionedSample
 from survform.formula.sample.sample import Sample
-from survform.inference.firth import Firth, FirthResults
 from survform.inference.model import LikelihoodModel
+from survform.inference.penalties.base import Penalty
+from survform.inference.penalties.firth import Firth, FirthResults
 from survform.inference.variance import Influence
 from survform.prediction.baseline import Baseline, membership
 
@@ -76,7 +77,7 @@ class CoxPH(LikelihoodModel):
     )
     results_class = CoxPHResults
     title = "Cox proportional hazards model"
-    caches = ("centred", "_remote", "timed_likelihood", "objective", "_penalized")
+    caches = ("centred", "_remote", "timed_likelihood", "objective", "penalty")
 
     def __init__(
         self,
@@ -256,9 +257,11 @@ class CoxPH(LikelihoodModel):
         return self.timed_likelihood or with_ties(self.likelihood, self.ties)
 
     @cached_property
-    def _penalized(self) -> Firth:
-        plain = self.objective
-        return Firth(plain.evaluate, plain.information_slope, np.zeros(len(self.names)))
+    def penalty(self) -> Penalty:
+        if not self.firth:
+            return super().penalty
+        ordinary = self.evaluate(np.zeros(len(self.names))).information.diagonal()
+        return Firth(self.objective.information_slope, ordinary)
 
     def _pilot_estimate(self) -> FloatArray | None:
         """A start from some of many rows. If there is one, every column can be estimated."""
@@ -281,10 +284,7 @@ class CoxPH(LikelihoodModel):
         return estimable(likelihood)
 
     def evaluate(self, z: FloatArray) -> Evaluation:
-        return (self._penalized if self.firth else self._remote or self.objective).evaluate(z)
-
-    def search(self, start: FloatArray, **options: Any) -> Optimum:
-        return (self._penalized.search if self.firth else super().search)(start, **options)
+        return (self._remote or self.objective).evaluate(z)
 
     def scores(self, z: FloatArray) -> Influence:
         return self._remote.scores(z) if self._remote else super().scores(z)

@@ -19,7 +19,7 @@ from survform.core.errors import (
     warn,
 )
 from survform.core.linalg import inverse
-from survform.core.newton import Evaluation, Optimum, maximize
+from survform.core.newton import Evaluation, Optimum
 from survform.core.saving import Enveloped
 from survform.formula.call import Call, recording
 from survform.formula.evaluation.design import Accepts, Design
@@ -30,6 +30,7 @@ from survform.formula.sample.sample import Sample
 from survform.inference.bootstrap import default_resample
 from survform.inference.nesting import spans
 from survform.inference.optimizers import METHODS, statsmodels_search
+from survform.inference.penalties.base import Penalty
 from survform.inference.summary import pooled_causes
 from survform.inference.variance import Influence, Variance, is_robust
 
@@ -145,6 +146,15 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
         """Each row's weighted part of the score, of shape (rows, parameters)."""
         raise SurvformError(f"{type(self).__name__} has no score for single rows.")
 
+    @property
+    def penalty(self) -> Penalty:
+        """What is subtracted from the log-likelihood."""
+        return Penalty()
+
+    def tuned(self, start: FloatArray) -> tuple[Self, FloatArray]:
+        """The model whose penalty has the strength that the formula asks for, and a start."""
+        return self, start
+
     def starting_values(self) -> FloatArray:
         """Where the search starts."""
         return np.zeros(len(self.names))
@@ -211,6 +221,16 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
 
     # What follows from those.
 
+    def penalized(self, z: FloatArray) -> Evaluation:
+        """What is maximized, with its score and information."""
+        return self.penalty.penalize(self.evaluate(z), z)
+
+    def altered(self, **fields: Any) -> Self:
+        """A copy with some other fields, which shares the rows and the caches."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self) | fields)
+        return twin
+
     def score_covariance(self, z: FloatArray) -> FloatArray:
         """The middle of the sandwich."""
         return self.variance().over(self.rows, self.scores(z), len(z))  # type: ignore[arg-type]
@@ -269,7 +289,7 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
 
     def loglike(self, params: Any) -> float:
         """The log-likelihood at `params`."""
-        return self.evaluate(self.coordinates(params)).loglike
+        return self.penalized(self.coordinates(params)).loglike
 
     def nloglike(self, params: Any) -> float:
         """Minus the log-likelihood at `params`."""
@@ -277,7 +297,7 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
 
     def score(self, params: Any) -> FloatArray:
         """The gradient of the log-likelihood, of shape (p,)."""
-        return self.evaluate(self.coordinates(params)).score @ self.inverse_basis
+        return self.penalized(self.coordinates(params)).score @ self.inverse_basis
 
     def score_obs(self, params: Any) -> FloatArray:
         """Each row's (or episode's) weighted score residual, of shape (n, p); they sum to `score`."""
@@ -287,7 +307,7 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
         """The observed information, of shape (p, p)."""
         return (
             self.inverse_basis.T
-            @ self.evaluate(self.coordinates(params)).information
+            @ self.penalized(self.coordinates(params)).information
             @ self.inverse_basis
         )
 
@@ -348,13 +368,15 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
             if start_params is None
             else self.coordinates(start_params, "start_params")
         )
+        model, near = self.tuned(start)
         if method == "newton" or maxiter == 0 or not len(start):
-            optimum = self.maximize(start, 100 if maxiter is None else maxiter)
+            start = start if maxiter == 0 else near
+            optimum = model.maximize(start, 100 if maxiter is None else maxiter)
         else:
-            optimum = statsmodels_search(self.evaluate, start, method, maxiter)
-        results = self.results_class(self, optimum)
+            optimum = statsmodels_search(model.penalized, start, method, maxiter)
+        results = self.results_class(model, optimum)
         if maxiter != 0:
-            for problem in self.problems(optimum):
+            for problem in model.problems(optimum):
                 warn(problem)
                 results.record.notes.append(problem)
         elif not optimum.converged:
@@ -365,7 +387,7 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
 
     def search(self, start: FloatArray, **options: Any) -> Optimum:
         """Newton's method on this model's objective, free or constrained."""
-        return maximize(self.evaluate, start, **options)
+        return self.penalty.search(self.evaluate, start, **options)
 
     def maximize(self, start: FloatArray, maxiter: int) -> Optimum:
         return self.search(start, maxiter=maxiter)

@@ -302,7 +302,7 @@ class SurvReg(LikelihoodModel):
             return optimum
         value = optimum.value  # from before the last step, which may still show in the errors
         if optimum.converged and newton_step(*value[1:]) @ value.score > 1e-20 * abs(value.loglike):
-            optimum = replace(optimum, value=self.evaluate(optimum.params))
+            optimum = replace(optimum, value=self.penalized(optimum.params))
         return boundaries.judged(optimum, self.layout)
 
     def constrained(

@@ -7,44 +7,56 @@ and Pankratz, 2003; Ripatti and Palmgren, 2000).
 
 import ast
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from survform.core.arrays import FloatArray, row_blocks
+from survform.core.arrays import BoolArray, FloatArray, row_blocks
 from survform.core.errors import SurvformError, check_option, suggestion
+from survform.core.newton import Evaluation
 from survform.core.saving import saved
+from survform.cox.frailty.information import Curvature
 from survform.formula.evaluation.design import Design
 from survform.formula.evaluation.evaluate import Evaluator
 from survform.formula.input.columns import Frame
 from survform.formula.syntax.expression import Expression
-
-if TYPE_CHECKING:
-    from survform.cox.frailty.likelihood import Solution
+from survform.inference.penalties.base import Cost, Penalty
 
 
-class Gamma:
+class Effects(NamedTuple):
+    """The clusters at the maximum of the penalized likelihood, and which coefficients were fitted."""
+
+    b: FloatArray
+    events: FloatArray
+    curvature: Curvature
+    estimated: BoolArray
+
+    @property
+    def variances(self) -> FloatArray:
+        return self.curvature.effect_variances(self.estimated)
+
+
+@dataclass(frozen=True)
+class Gamma(Penalty):
     """Frailties with mean 1 and variance theta. They can be integrated out exactly."""
 
+    theta: float
     exact = True
 
-    @staticmethod
-    def penalty(b: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Theta times the penalty of each effect, and its first two derivatives."""
-        return np.expm1(b) - b, np.expm1(b), np.exp(b)
+    def cost(self, z: FloatArray, plain: Evaluation) -> Cost:
+        slope = np.expm1(z)
+        return Cost(((slope - z) / self.theta).sum(), slope / self.theta, np.exp(z) / self.theta)
 
-    @staticmethod
-    def loglike(at: "Solution") -> float:
-        """The marginal log-likelihood, on the scale of the partial likelihood."""
-        shape, events = 1 / at.theta, at.problem.events
+    def correction(self, at: Effects) -> float:
+        """The marginal log-likelihood less the penalized partial one."""
+        shape, events = 1 / self.theta, at.events
         rest = _stirling(shape + events)[0] - _stirling(shape)[0] - np.log1p(events / shape) / 2
-        return at.optimum.value.loglike + float(rest.sum())
+        return float(rest.sum())
 
-    @staticmethod
-    def slope(at: "Solution") -> float:
-        """The derivative of the profile of `loglike` in log theta."""
-        shape, events, b = 1 / at.theta, at.problem.events, at.effects
+    def slope(self, at: Effects) -> float:
+        """The derivative in log theta of the profile of the marginal log-likelihood."""
+        shape, events, b = 1 / self.theta, at.events, at.b
         rest = _stirling(shape + events)[1] - _stirling(shape)[1]
         rest += events / (2 * shape * (shape + events))
         return shape * float((np.expm1(b) - b - rest).sum())
@@ -55,27 +67,23 @@ class Gamma:
         return np.exp(-np.log1p(theta * cumhaz) / theta)
 
 
-class Gaussian:
+@dataclass(frozen=True)
+class Gaussian(Penalty):
     """Effects with mean 0 and variance theta, integrated out by Laplace's approximation."""
 
+    theta: float
     exact = False
 
-    @staticmethod
-    def penalty(b: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Theta times the penalty of each effect, and its first two derivatives."""
-        return b * b / 2, b, np.ones(len(b))
+    def cost(self, z: FloatArray, plain: Evaluation) -> Cost:
+        return Cost(z @ z / 2 / self.theta, z / self.theta, np.full(len(z), 1 / self.theta))
 
-    @staticmethod
-    def loglike(at: "Solution") -> float:
-        """Laplace's approximation to the marginal log-likelihood."""
-        log_volume = at.curvature.log_determinant + len(at.effects) * np.log(at.theta)
-        return at.optimum.value.loglike - float(log_volume) / 2
+    def correction(self, at: Effects) -> float:
+        """Laplace's approximation to the marginal log-likelihood, less the penalized partial one."""
+        return -float(at.curvature.log_determinant + len(at.b) * np.log(self.theta)) / 2
 
-    @staticmethod
-    def slope(at: "Solution") -> float:
+    def slope(self, at: Effects) -> float:
         """The REML equation: 0 where theta is the mean of b^2 + var(b)."""
-        squares = at.effects**2 + at.curvature.effect_variances(at.problem.estimated)
-        return float((squares / at.theta - 1).sum()) / 2
+        return float(((at.b**2 + at.variances) / self.theta - 1).sum()) / 2
 
     @staticmethod
     def survival(cumhaz: FloatArray, theta: float) -> FloatArray:
@@ -109,11 +117,12 @@ def _stirling(x: FloatArray | float) -> tuple[FloatArray, FloatArray]:
 @saved
 @dataclass(frozen=True)
 class FrailtyTerm:
-    """The options of `frailty(id, dist="gamma", theta=None, sparse=None)`."""
+    """The options of `frailty(id, dist="gamma", theta=None, sparse=None, df=None)`."""
 
     dist: str = "gamma"
     theta: float | None = None
     sparse: bool | None = None
+    df: float | None = None
 
     def __post_init__(self) -> None:
         check_option("dist", self.dist, LAWS)
@@ -123,6 +132,10 @@ class FrailtyTerm:
             isinstance(theta, int | float | np.number) and 0 <= theta < np.inf
         ):
             raise SurvformError(f"In frailty(), theta={theta!r} must be a variance, 0 or more.")
+        if self.df is not None and not (
+            isinstance(self.df, int | float | np.number) and self.df > 0
+        ):
+            raise SurvformError(f"In frailty(), df={self.df!r} must be a number above 0.")
 
     @property
     def law(self) -> Law:

@@ -64,23 +64,27 @@ class Curvature:
     of_beta : array (p, p)
     expected : array (clusters,)
         Each cluster's expected events.
-    penalty : array (clusters,)
-        The penalty's second derivatives.
     sparse : bool
         Whether variances use only the diagonal of the effects' block, as R's do. Newton's steps
         never do.
+    penalty : array (clusters,)
+        The penalty's second derivatives.
     """
 
     state: RiskSetSums
     clusters: Clusters
     of_beta: FloatArray
     expected: FloatArray
-    penalty: FloatArray
     sparse: bool
+    penalty: FloatArray | float = 0.0
+
+    def __add__(self, penalty: FloatArray) -> "Curvature":
+        """With a penalty's second derivatives in the effects."""
+        return replace(self, penalty=penalty)
 
     def sum(self) -> float:
         """For the optimiser, a number that is finite if the information is."""
-        return float(self.of_beta.sum() + self.expected.sum() + self.penalty.sum())
+        return float(self.of_beta.sum() + self.expected.sum() + np.sum(self.penalty))
 
     def diagonal(self) -> FloatArray:
         """For the optimiser, the scale of what may run away to infinity; the effects cannot."""

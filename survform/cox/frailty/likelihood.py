@@ -9,7 +9,7 @@ from scipy import optimize
 
 from survform.core.arrays import BoolArray, FloatArray
 from survform.core.newton import Evaluation, Optimum, maximize
-from survform.cox.frailty.distributions import Law
+from survform.cox.frailty.distributions import Effects, Law
 from survform.cox.frailty.information import Clusters, Curvature
 from survform.cox.likelihood import PartialLikelihood, RiskSetSums
 
@@ -62,12 +62,10 @@ class Penalized:
         state = self.state(beta, effects)
         plain = state.evaluation()
         expected = self.clusters.sum(self.likelihood.weighted(state.expected()))
-        penalty, slope, second = (part / theta for part in self.law.penalty(effects))
-        curvature = Curvature(
-            state, self.clusters, plain.information, expected, second, self.sparse
-        )
-        score = np.append(plain.score, self.events - expected - slope)
-        return Evaluation(plain.loglike - penalty.sum(), score, cast(Any, curvature))
+        curvature: Any = Curvature(state, self.clusters, plain.information, expected, self.sparse)
+        own = Evaluation(plain.loglike, self.events - expected, curvature)
+        own = self.law(theta).penalize(own, effects)
+        return own._replace(score=np.append(plain.score, own.score))
 
     def at(self, theta: float, start: FloatArray, maxiter: int) -> "Solution":
         """The best coefficients and effects at a given variance."""
@@ -89,8 +87,10 @@ class Penalized:
         optimum = maximize(evaluate, start, maxiter=maxiter, solve=solve)
         return Solution(self, theta, replace(optimum, value=evaluate(optimum.params)))
 
-    def solve(self, beta: FloatArray, theta: float | None, maxiter: int = 100) -> "Solution":
-        """The fit from a start, at a given variance or else at its estimate."""
+    def solve(
+        self, beta: FloatArray, theta: float | None, maxiter: int = 100, df: float | None = None
+    ) -> "Solution":
+        """The fit from a start: at a given variance, at the one that gives `df`, or at its estimate."""
         start = np.append(beta, np.zeros(self.clusters.size))
         if theta is not None:
             return self.at(theta, start, maxiter)
@@ -101,7 +101,7 @@ class Penalized:
             found = self.at(float(np.exp(log_theta)), start, maxiter)
             if found.optimum.converged:  # else an infinite coefficient would grow with each call
                 start = found.optimum.params
-            return self.law.slope(found)
+            return found.slope if df is None else df - found.df
 
         near = float(np.log(FIRST_VARIANCE))
         stride = np.log(STRIDE) * (1 if slope(near) > 0 else -1)
@@ -114,7 +114,7 @@ class Penalized:
                 return replace(last, optimum=replace(last.optimum, converged=False), runaway=True)
         root = optimize.brentq(slope, near, near + stride, xtol=1e-8)
         found = self.at(float(np.exp(root)), start, maxiter)
-        if not self.law.exact:
+        if df or not self.law.exact:
             return found
         return max(found, self.at(0.0, start, maxiter), key=lambda solution: solution.loglike)
 
@@ -143,7 +143,22 @@ class Solution:
     @property
     def loglike(self) -> float:
         """The log-likelihood with the frailties integrated out."""
-        return self.problem.law.loglike(self) if self.theta else self.optimum.value.loglike
+        own = self.optimum.value.loglike
+        return own + self.problem.law(self.theta).correction(self._clusters) if self.theta else own
+
+    @property
+    def _clusters(self) -> Effects:
+        return Effects(self.effects, self.problem.events, self.curvature, self.problem.estimated)
+
+    @property
+    def slope(self) -> float:
+        """What is 0 at the estimate of the variance, and positive below it."""
+        return self.problem.law(self.theta).slope(self._clusters)
+
+    @property
+    def df(self) -> float:
+        """The effective degrees of freedom of the effects: their number less what is shrunk away."""
+        return float((1 - self._clusters.variances * self.curvature.penalty).sum())
 
     def for_beta(self) -> "FrailtyOptimum":
         """The solution as a model of the coefficients alone sees it. It holds no rows."""

@@ -54,7 +54,7 @@ class SharedFrailty(LikelihoodModel):
     frailty : array of shape (n,)
         The cluster of each row.
     strata, offset, weights, id : arrays of shape (n,), optional
-    dist, theta, sparse
+    dist, theta, sparse, df
         As in the term frailty().
     missing, timefix, ties, robust
         As in `coxph`.
@@ -92,6 +92,7 @@ class SharedFrailty(LikelihoodModel):
         dist: Literal["gamma", "gaussian"] = "gamma",
         theta: float | None = None,
         sparse: bool | None = None,
+        df: float | None = None,
         missing: Literal["drop", "raise"] = "drop",
         timefix: bool = True,
         ties: Literal["efron", "breslow"] = "efron",
@@ -109,8 +110,10 @@ class SharedFrailty(LikelihoodModel):
             timefix=timefix,
         )
         _check(sample, ties, robust)
-        self.frailty_term, design = FrailtyTerm(dist, theta, sparse), sample.design
-        if self.frailty_term.theta is None and NOTE not in design.notes:
+        self.frailty_term, design = FrailtyTerm(dist, theta, sparse, df), sample.design
+        if theta is not None and df is not None:
+            raise SurvformError("frailty() takes theta= or df=, not both: each settles the other.")
+        if theta is None and df is None and NOTE not in design.notes:
             sample = replace(sample, design=replace(design, notes=(*design.notes, NOTE)))
         self.ties, self.rows = ties, sample
         if not (keep := estimable(self.centred[0])).all():
@@ -162,6 +165,23 @@ class SharedFrailty(LikelihoodModel):
         _check_contrasts(null)
         return replace(problem, sparse=_small(null) if term.sparse is None else term.sparse)
 
+    def tuned(self, start: FloatArray) -> tuple[Self, FloatArray]:
+        """With df=, the variance that gives it; tests and intervals then take that as given."""
+        term = self.frailty_term
+        if term.df is None or term.theta is not None:
+            return self, start
+        found = (
+            None
+            if term.df >= self._n_groups - 1
+            else self.penalized_likelihood.solve(start, None, df=term.df)
+        )
+        if found is None or found.runaway:
+            raise SurvformError(
+                f"No variance gives frailty() df={term.df:g} with these {self._n_groups} clusters. "
+                "Give a smaller df=, or leave it out to estimate the variance."
+            )
+        return self.altered(frailty_term=replace(term, theta=found.theta)), start
+
     def maximize(self, start: FloatArray, maxiter: int) -> FrailtyOptimum:
         if maxiter:
             return self.penalized_likelihood.solve(
@@ -175,7 +195,7 @@ class SharedFrailty(LikelihoodModel):
         return replace(found, iterations=0, converged=found.converged and not len(start))
 
     def evaluate(self, z: FloatArray) -> Evaluation:
-        return self.maximize(z, 0).value
+        return self.tuned(self.starting_values())[0].maximize(z, 0).value
 
     def constrained(
         self, fixed: Sequence[int] | IntArray, values: Any, near: FloatArray

@@ -97,7 +97,7 @@ class SharedFrailtyResults(WithoutCoxChecks, AbsoluteRiskResults):
     def _require_estimate(self, what: str) -> None:
         if self.model.frailty_term.theta is not None:
             raise SurvformError(
-                f"{what} needs an estimated variance. Leave theta= out of frailty()."
+                f"{what} needs an estimated variance. Leave theta= or df= out of frailty()."
             )
         if not self._fitted:
             raise SurvformError(f"{what} needs a fit that has converged.")
@@ -261,7 +261,8 @@ class SharedFrailtyResults(WithoutCoxChecks, AbsoluteRiskResults):
         return pd.concat([tests, own]) if len(tests) else own
 
     def _facts(self) -> dict[str, str]:
-        fixed = " (fixed)" * (self.model.frailty_term.theta is not None)
+        term = self.model.frailty_term
+        fixed = f" (for {term.df:g} df)" if term.df else " (fixed)" * (term.theta is not None)
         return super()._facts() | {"Frailty variance": format_number(self._theta) + fixed}
 
     def _keep(self) -> None:

@@ -17,7 +17,7 @@ from survform.core.newton import Evaluation, OutOfRange, total
 from survform.core.risksets import RiskSets
 from survform.cox.likelihood import PartialLikelihood
 from survform.cox.ties.pairs import pair_blocks, stacks
-from survform.inference.firth import slope_by_differences
+from survform.inference.penalties.firth import slope_by_differences
 
 STACK_ROWS = 2**10
 NEGLIGIBLE = 38.0  # minus the log of what is lost to rounding

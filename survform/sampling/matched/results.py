@@ -15,7 +15,7 @@ from survform.cox.ties.discrete import DiscreteTies
 from survform.cox.ties.rules import Product
 from survform.formula.evaluation.design import Design
 from survform.formula.input.source import Source
-from survform.inference.firth import FirthResults
+from survform.inference.penalties.firth import FirthResults
 from survform.inference.prediction import Prediction, checked_times
 from survform.inference.residuals import INFLUENCE, influence, is_weighted, with_weights
 from survform.prediction.baseline import Baseline

@@ -374,3 +374,36 @@ def test_models_of_recurrent_events_equal_r(name):
     fit = sf.coxph(case["formula"], data).fit()
     assert_close(fit.params, case["coef"])
     assert_close(fit.bse, case["se"])
+
+
+@pytest.mark.parametrize("case", stored("penalties")["frailties"], ids=lambda case: case["dist"])
+def test_df_gives_the_variance_of_r(case, kidney):
+    term = f"frailty(id, dist='{case['dist']}', sparse={case['sparse']}, df={case['df']})"
+    fit = sf.coxph(f"{KIDNEY} + {term}", kidney).fit()
+    assert_close(fit.frailty_variance, case["theta"])
+    assert_close(fit.params, case["coef"])
+    assert_close(fit.bse, case["se"])
+
+
+def test_df_is_then_a_fixed_variance(kidney):
+    model = sf.coxph(f"{KIDNEY} + frailty(id, df=10)", kidney)
+    fit = pickle.loads(pickle.dumps(model.fit()))
+    fixed = sf.coxph(f"{KIDNEY} + frailty(id, theta={fit.frailty_variance!r})", kidney).fit()
+    assert_close(fit.ratios("profile"), fixed.ratios("profile"))
+    assert_close(fit.global_tests(), fixed.global_tests())
+    assert_close(model.loglike(fit.params), fit.llf)
+    assert "(for 10 df)" in str(fit)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("df=40", "smaller df="),
+        ("df=37.9", "smaller df="),
+        ("df=0", "above 0"),
+        ("df=3, theta=1", "not both"),
+    ],
+)
+def test_an_impossible_df_is_refused(options, message, kidney):
+    with pytest.raises(sf.SurvformError, match=message):
+        sf.coxph(f"{KIDNEY} + frailty(id, {options})", kidney).fit()

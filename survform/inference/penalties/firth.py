@@ -6,7 +6,6 @@ parameters fixed but keep the penalty of the whole model (Heinze and Schemper, 2
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from survform.core.errors import SurvformError
 from survform.core.linalg import independent_columns, inverse
 from survform.core.newton import Evaluation, Optimum, OutOfRange, maximize
 from survform.inference import hypotheses
+from survform.inference.penalties.base import Cost, Likelihood, Penalty
 from survform.inference.results import Results
 from survform.inference.summary import Summary
 
@@ -29,59 +29,54 @@ WALD_NOTE = (
 
 
 @dataclass(frozen=True)
-class Firth:
-    """A penalized log-likelihood.
+class Firth(Penalty):
+    """Minus half the log determinant of the information.
+
+    It adds no curvature, because the variance is that of the plain information.
 
     Attributes
     ----------
-    plain : callable
-        The `Evaluation` without the penalty.
     slope : callable
         Given parameters and a matrix V, the gradient of trace(V @ information) with V held fixed.
-    origin : array
-        Parameters at which the information is of ordinary size.
+    ordinary : array
+        The diagonal of the information where it is of ordinary size.
     """
 
-    plain: Callable[[FloatArray], Evaluation]
     slope: Callable[[FloatArray, FloatArray], FloatArray]
-    origin: FloatArray
+    ordinary: FloatArray
 
-    @cached_property
-    def _ordinary(self) -> FloatArray:
-        return np.diag(self.plain(self.origin).information)
-
-    def evaluate(self, z: FloatArray) -> Evaluation:
-        """The penalized log-likelihood and score, with the plain information, for the variance."""
-        value = self.plain(z)
+    def cost(self, z: FloatArray, plain: Evaluation) -> Cost | None:
         if not len(z):
-            return value
-        information = value.information
-        if not (value.is_finite() and independent_columns(information, self._ordinary).all()):
+            return None
+        information = plain.information
+        if not (plain.is_finite() and independent_columns(information, self.ordinary).all()):
             raise OutOfRange("The information vanishes here, so Firth's penalty is infinite.")
-        loglike = value.loglike + np.linalg.slogdet(information)[1] / 2
-        return Evaluation(
-            loglike, value.score + self.slope(z, inverse(information)) / 2, information
+        return Cost(
+            -np.linalg.slogdet(information)[1] / 2, -self.slope(z, inverse(information)) / 2, 0.0
         )
 
-    def _with_curvature(self, z: FloatArray) -> Evaluation:
-        """The same with minus the penalized Hessian, from differences of the score."""
-        value = self.evaluate(z)
-        axes = _axes(inverse(value.information))
-        changes = [value.score - self.evaluate(z + STEP * axis).score for axis in axes]
-        curvature = np.linalg.solve(axes, changes) / STEP
-        return value._replace(information=(curvature + curvature.T) / 2)
+    def search(self, likelihood: Likelihood, start: FloatArray, **options: Any) -> Optimum:
+        """The information is nearly the curvature unless events are very few.
 
-    def search(self, start: FloatArray, maxiter: int = 100, **options: Any) -> Optimum:
-        """The maximum; the options are those of `maximize`.
-
-        The information is nearly the curvature unless events are very few. Only then is the true
-        curvature worth its cost.
+        Only then is the true curvature, from differences of the score, worth its cost.
         """
-        found = maximize(self.evaluate, start, maxiter=min(maxiter, SCORING_STEPS), **options)
+
+        def evaluate(z: FloatArray) -> Evaluation:
+            return self.penalize(likelihood(z), z)
+
+        def with_curvature(z: FloatArray) -> Evaluation:
+            value = evaluate(z)
+            axes = _axes(inverse(value.information))
+            changes = [value.score - evaluate(z + STEP * axis).score for axis in axes]
+            curvature = np.linalg.solve(axes, changes) / STEP
+            return value._replace(information=(curvature + curvature.T) / 2)
+
+        maxiter = options.pop("maxiter", 100)
+        found = maximize(evaluate, start, maxiter=min(maxiter, SCORING_STEPS), **options)
         if not found.converged and (left := maxiter - found.iterations):
-            again = maximize(self._with_curvature, found.params, maxiter=left, **options)
+            again = maximize(with_curvature, found.params, maxiter=left, **options)
             iterations = found.iterations + again.iterations
-            found = replace(again, value=self.evaluate(again.params), iterations=iterations)
+            found = replace(again, value=evaluate(again.params), iterations=iterations)
         return replace(found, infinite=np.zeros(len(start), dtype=bool))
 
 
@@ -93,9 +88,7 @@ def _axes(cov: FloatArray) -> FloatArray:
         raise OutOfRange("The information is singular here.") from None
 
 
-def slope_by_differences(
-    evaluate: Callable[[FloatArray], Evaluation], z: FloatArray, cov: FloatArray
-) -> FloatArray:
+def slope_by_differences(evaluate: Likelihood, z: FloatArray, cov: FloatArray) -> FloatArray:
     """`Firth.slope` for a likelihood with no third derivative of its own.
 
     That derivative is symmetric in its three axes, so one difference for each axis of `cov` will do.
