@@ -338,7 +338,7 @@ def test_members_that_would_be_wrong_are_refused(kidney, fit):
 
 def test_the_baseline_has_the_standard_error_of_the_marginal_likelihood(kidney):
     """A gamma frailty integrates out, which leaves a likelihood in beta, theta and the steps."""
-    data = kidney.assign(time=np.ceil(kidney["time"] / 80))
+    data = kidney.assign(time=np.ceil(kidney["time"] / 20))
     fit = sf.coxph("Surv(time, status) ~ sex + frailty(id)", data, ties="breslow").fit()
     table, family = fit.baseline_hazard(), pd.factorize(data["id"])[0]
     passed = data["time"].to_numpy()[:, None] >= table["time"].to_numpy()
