@@ -47,6 +47,7 @@ def test_the_example_uses_no_private_name():
     ("formula", "options"),
     [
         ("Surv(days, dc != 2) ~ C(sex) + age", {}),
+        ("Surv(days, dc != 2) ~ C(sex) + age", {"id": "person", "robust": True}),
         ("Surv(days, dc != 2) ~ C(sex) + age + cluster(clinic)", {}),
         ("Surv(days, dc != 2) ~ C(sex) + age + cluster(clinic)", {"weights": DATA["count"] / 7}),
         (
