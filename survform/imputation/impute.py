@@ -25,6 +25,7 @@ from survform.imputation.chained_equations import Variable, donor_rows
 
 ACCEPTS = Accepts("impute", ("right", "counting", "plain"), tuple(SPECIALS))
 MOST_LEVELS = 50
+FACTORS = ("C", "factor", "relevel")
 SCALES = ("log", "log2", "log10", "log1p", "sqrt")
 
 
@@ -163,7 +164,7 @@ def _variables(
         dict.fromkeys(name for term in terms for name in term.uses.names if name in source)
     )
     needed = {name for term in terms for name in term.uses.required | term.uses.conditional}
-    as_levels = {group_name(term) for term in terms if term.function or term in strata}
+    as_levels = {group_name(term) for term in terms if term.function in FACTORS or term in strata}
     first = np.unique(subjects, return_index=True)[1]
 
     found: dict[str, tuple[FloatArray, int]] = {}
@@ -207,6 +208,9 @@ def _as_floats(
         factor = as_factor(column).remove_unused_categories()
         return np.where(lacking, np.nan, factor.codes), len(factor.categories)
     label, values = name, column
+    if column.dtype.kind in "Mm":
+        dates = pd.Series(column)
+        values = (dates - dates.min()).dt.total_seconds()
     for node in (node for term in terms for node in ast.walk(term.node)):
         if isinstance(node, ast.Call) and ast.unparse(node.func).removeprefix("np.") in SCALES:
             scaled = Expression.of(node)

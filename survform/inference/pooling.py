@@ -97,7 +97,7 @@ class Rubin(Wald):
     @classmethod
     def of(cls, estimates: ArrayLike, covariances: ArrayLike, df_complete: float = np.inf) -> Self:
         """Pool estimates (m, p) with their covariances (m, p, p), or only their variances (m, p)."""
-        estimates, within = np.asarray(estimates, dtype=float), np.mean(covariances, axis=0)
+        estimates, within = np.asarray(estimates, dtype=float), np.asarray(covariances).mean(axis=0)
         m, mean = len(estimates), estimates.mean(axis=0)
         between = (estimates - mean).T @ (estimates - mean) / (m - 1)
         added = (1 + 1 / m) * between

@@ -71,6 +71,22 @@ def test_cutting_a_subjects_rows_changes_nothing():
         sf.impute(formula + " + cluster(id)", cut, 2, maxiter=1)
 
 
+def test_awkward_columns():
+    data = PBC.assign(
+        **{"serum chol": PBC.chol, "ph.copper": PBC.copper.astype(object)},
+        one=PBC.trt * 0,
+        seen=pd.to_datetime(PBC.platelet, unit="D", utc=True),
+        twice=2 * PBC.age,
+    )
+    formula = DEATH + "`serum chol` + ph.copper + one + age + twice + I(seen.dt.month)"
+    frame = sf.impute(formula, data, 2, seed=1, maxiter=1)[0]
+    assert frame[["serum chol", "ph.copper", "one", "seen"]].notna().all(axis=None)
+    plain = PBC[["time", "status", "age", "chol"]]
+    arrays = {name: column.to_numpy() for name, column in plain.items()}
+    ours, theirs = (sf.impute(DEATH + ".", given, 2, seed=1)[1] for given in (plain, arrays))
+    pd.testing.assert_frame_equal(ours, theirs)
+
+
 def test_a_level_that_is_perfectly_predicted_and_donors_that_tie():
     rng = np.random.default_rng(1)
     data = pd.DataFrame({"y": rng.integers(0, 2, 2000), "z": rng.integers(0, 3, 2000)})
