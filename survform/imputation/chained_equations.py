@@ -59,7 +59,7 @@ def donor_rows(
         # Where z modifies the effect of x, the outcome says something else of x at each z.
         products = [columns[j] * y[:, None] for j in target.partners for y in outcome.T]
         x = _standardized(np.hstack([outcome, *columns[:k], *columns[k + 1 :], *products]), target)
-        draw = _draw_level if target.levels else _match_means
+        draw = _draw_level if target.levels > 1 else _match_means
         found = draw(x[target.known], target.values[target.known], x[target.lacking], rng)
         donors[k][target.lacking] = target.known[found]
         columns[k] = target.coded(donors[k])
@@ -121,7 +121,7 @@ def _draw_level(
             information[j, :, other] = information[other, :, j] = block
         loglike = weights @ ((linear * chosen).sum(axis=0) - np.log(total)) - ridge @ params**2 / 2
         score = ((weights * (chosen[1:] - chances)) @ x).ravel() - ridge * params
-        return Evaluation(loglike, score, information.reshape(k * p, -1) + np.diag(ridge))
+        return Evaluation(loglike, score, information.reshape(k * p, k * p) + np.diag(ridge))
 
     start = np.zeros((k, p))
     start[:, 0] = np.log(chosen[1:] @ weights / (chosen[0] @ weights))
