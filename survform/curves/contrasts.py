@@ -3,17 +3,22 @@
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from survform.core.arrays import FloatArray
-from survform.core.display import normal_quantile
+from survform.core.display import chi2_pvalue, critical_value
 
 
 def contrast_columns(
-    own: FloatArray, base: Any, own_var: FloatArray, base_var: Any, cov: FloatArray, alpha: float
+    own: FloatArray,
+    base: Any,
+    own_var: FloatArray,
+    base_var: Any,
+    cov: FloatArray,
+    alpha: float,
+    df_design: int | None = None,
 ) -> dict[str, FloatArray]:
     """`own` against `base`, with Wald limits and tests; those of the ratio on the log scale."""
-    z = normal_quantile(alpha)
+    z = critical_value(alpha, df_design)
     difference = own - base
     se = np.sqrt(np.maximum(own_var + base_var - 2 * cov, 0))
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -25,9 +30,9 @@ def contrast_columns(
             "se": se,
             "lower": difference - z * se,
             "upper": difference + z * se,
-            "pvalue": 2 * special.ndtr(-np.abs(difference / se)),
+            "pvalue": chi2_pvalue((difference / se) ** 2, 1, df_design),
             "ratio": ratio,
             "ratio_lower": ratio * np.exp(-z * log_se),
             "ratio_upper": ratio * np.exp(z * log_se),
-            "ratio_pvalue": 2 * special.ndtr(-np.abs(np.log(ratio) / log_se)),
+            "ratio_pvalue": chi2_pvalue((np.log(ratio) / log_se) ** 2, 1, df_design),
         }

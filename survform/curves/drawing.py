@@ -171,6 +171,9 @@ def _risk_table(curves: CurveRecord, at_risk: Any) -> AtRisk | None:
     # matplotlib takes some 20 kB to lay out each.
     check_size(2500.0 * cells, f"Drawing {cells:,} numbers at risk", "Use at_risk=False.")
     weighted = WEIGHTED in curves.notes or bool((steps["at_risk"] % 1 > 0).any())
+    if "people" in steps:
+        counted = {"group": steps.group, "time": steps.time, "at_risk": steps["people"]}
+        steps, weighted = Steps(counted, steps.size), False
     return AtRisk(partial(_at_risk, steps, start), (start, steps.time.max()), times, weighted)
 
 

@@ -129,4 +129,5 @@ def described(sample: Sample, name: str, notes: list[str]) -> dict[str, Any]:
         "notes": notes,
         "time_label": time_label(sample.design),
         "n_dropped": sample.omitted.rows,
+        "df_design": sample.df_design,
     }

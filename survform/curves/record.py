@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from survform.core.arrays import FloatArray, IntArray
-from survform.core.display import normal_quantile
+from survform.core.display import critical_value
 from survform.core.errors import SurvformError, check_option
 from survform.curves.bands import BAND_METHODS, BandMethod, band_margins
 from survform.curves.confidence_intervals import ConfType, probability_limits
@@ -28,10 +28,11 @@ class CurveRecord(NamedTuple):
     conf_type: ConfType
     alpha: float
     bounded: bool = True
+    df_design: int | None = None
 
     def limits(self, values: Values) -> tuple[FloatArray, FloatArray]:
         """The pointwise confidence interval of a `survival` with its `se`."""
-        margin = normal_quantile(self.alpha) * values["se"]
+        margin = critical_value(self.alpha, self.df_design) * values["se"]
         return probability_limits(values["survival"], margin, self.conf_type, self.bounded)
 
     def band(

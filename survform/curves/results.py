@@ -11,7 +11,8 @@ A model builds it as ``Curves(table, groups, ...)``.
 
     ``at_risk``, ``events`` and ``censored`` are optional. With ``at_risk`` there must be a row
     wherever that number changes, entry times included; a boolean ``listed`` keeps such rows out
-    of ``summary_frame()``.
+    of ``summary_frame()``. If those are sums of sampling weights, ``people`` has the number at
+    risk that plots show.
 
 ``function``
     Makes the curves smooth. ``function(group, time)`` takes two arrays of one length, with
@@ -38,7 +39,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from survform.core.arrays import FloatArray, IntArray
-from survform.core.display import Displayed, Section, normal_quantile
+from survform.core.display import Displayed, Section, critical_value
 from survform.core.errors import SurvformError, check_option, check_size, listed
 from survform.core.saving import saved
 from survform.curves.bands import BandMethod
@@ -81,6 +82,8 @@ class Curves(Displayed):
         The first line and further lines in print; the labels of a plot's axes.
     n_dropped : int
         Rows left out for missing values.
+    df_design : int, optional
+        A survey's degrees of freedom, for intervals and tests by Student's t.
 
     Examples
     --------
@@ -90,6 +93,8 @@ class Curves(Displayed):
        time  survival   se
     0   1.5       0.8  0.1
     """
+
+    _df_design: int | None = None
 
     def __init__(
         self,
@@ -108,10 +113,11 @@ class Curves(Displayed):
         label: str = "Survival probability",
         time_label: str = "Time",
         n_dropped: int = 0,
+        df_design: int | None = None,
     ) -> None:
         check_option("conf_type", conf_type, CONF_TYPES if bounded else ["log", "plain"])
         self.groups = pd.DataFrame(index=[0]) if groups is None else groups.reset_index(drop=True)
-        self.n_dropped = n_dropped
+        self.n_dropped, self._df_design = n_dropped, df_design
         self._conf_type, self._alpha, self._bounded = conf_type, alpha, bounded
         self._title, self._notes = title, list(notes)
         self._label, self._time_label = label, time_label
@@ -141,7 +147,7 @@ class Curves(Displayed):
     def record(self) -> CurveRecord:
         """The steps and errors as bare arrays, for authors of plots and estimators."""
         text = self._label, self._time_label, self._notes
-        interval = self._conf_type, self._alpha, self._bounded
+        interval = self._conf_type, self._alpha, self._bounded, self._df_design
         return CurveRecord(self._steps, self._shape, self._errors, self.groups, *text, *interval)
 
     def summary_frame(self, times: ArrayLike | None = None) -> pd.DataFrame:
@@ -203,7 +209,7 @@ class Curves(Displayed):
         """
         mean, variance = self._restricted_mean(tau)
         se = np.sqrt(np.maximum(variance, 0))
-        margin = normal_quantile(self.alpha) * se
+        margin = critical_value(self.alpha, self._df_design) * se
         columns = {"rmst": mean, "se": se, "lower": mean - margin, "upper": mean + margin}
         return with_levels(self.groups, np.arange(len(mean)), columns)
 
@@ -220,7 +226,13 @@ class Curves(Displayed):
         mean, variance = self._restricted_mean(tau)
         cov = self._errors.area_covariance(self._shape, others, np.full_like(others, base), tau)
         columns = contrast_columns(
-            mean[others], mean[base], variance[others], variance[base], cov, self.alpha
+            mean[others],
+            mean[base],
+            variance[others],
+            variance[base],
+            cov,
+            self.alpha,
+            self._df_design,
         )
         return with_levels(self.groups, others, columns)
 
@@ -262,7 +274,9 @@ class Curves(Displayed):
         a, b = (
             1 - v["survival"] if caller == "compare_risk" else v["survival"] for v in (own, other)
         )
-        columns = contrast_columns(a, b, own["se"] ** 2, other["se"] ** 2, cov, self.alpha)
+        columns = contrast_columns(
+            a, b, own["se"] ** 2, other["se"] ** 2, cov, self.alpha, self._df_design
+        )
         return with_levels(self.groups, others[position], {"time": time} | columns)
 
     def band(
@@ -299,7 +313,13 @@ class Curves(Displayed):
             The grouping columns and `time, lower, upper`.
         """
         table = self._errors.reversed()
-        return Curves(table, self.groups, conf_type=self.conf_type, alpha=self.alpha).quantile()
+        return Curves(
+            table,
+            self.groups,
+            conf_type=self.conf_type,
+            alpha=self.alpha,
+            df_design=self._df_design,
+        ).quantile()
 
     def plot(
         self,

@@ -18,7 +18,7 @@ from survform.formula.input.columns import (
     clean,
 )
 from survform.formula.input.source import Source
-from survform.formula.input.weights import EstimatedWeights, Survey
+from survform.formula.input.weights import EstimatedWeights, Survey, survey_columns
 from survform.formula.sample.episodes import read_at, report_outside, split_episodes
 from survform.formula.sample.grouped_checks import check_counts
 from survform.formula.sample.matrices import with_codings
@@ -114,7 +114,7 @@ def read_sample(
 
 def design_columns(survey: Survey | None) -> tuple[str, ...]:
     """The columns of a survey's design, which `~ .` leaves out."""
-    columns = survey.columns() if isinstance(survey, Survey) else {}
+    columns = survey_columns(survey) if isinstance(survey, Survey) else {}
     return tuple(column for column in columns.values() if isinstance(column, str))
 
 
@@ -156,7 +156,7 @@ def _with_sampling(
     if survey is not None and clusters:
         raise SurvformError("With survey=, the clusters are its psu=. Leave out cluster().")
     with collected_warnings():  # what concerns the rows in use has been said
-        wanted = (survey.columns() if survey else {}) | (clusters or {"id": id})
+        wanted = (survey_columns(survey) if survey else {}) | (clusters or {"id": id})
         columns = read_columns(source, wanted).extras
     if survey is None:
         sampling = Sampling(numbered(list(columns.values()), len(source)))

@@ -1,14 +1,14 @@
 """Predictions with their errors, and the linear predictor that every model has."""
 
-from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from survform.core.arrays import FloatArray, as_floats
-from survform.core.display import Displayed, Section, normal_quantile
+from survform.core.display import Displayed, Section, critical_value
 from survform.core.errors import SurvformError, check_size
 from survform.core.linalg import row_variances
 from survform.core.saving import saved
@@ -46,11 +46,16 @@ class Prediction(Displayed):
     _columns: pd.Index | None = None  # named "time", or as whatever else varies
     # The scale on which the limits are symmetric; "probability" is the log, cut off at 1.
     _scale: Literal["identity", "log", "probability", "logit"] = "identity"
+    _df_design: int | None = field(default=None, kw_only=True)
 
     @property
     def record(self) -> PredictionRecord:
         """The bare arrays, for authors of models."""
         return PredictionRecord(self._values, self._errors, self._index, self._columns)
+
+    def with_df(self, df_design: int | None) -> Self:
+        """The same, with confidence intervals by Student's t on a survey's degrees of freedom."""
+        return replace(self, _df_design=df_design)
 
     def _labelled(self, values: Any) -> Any:
         if self._columns is None:
@@ -71,7 +76,7 @@ class Prediction(Displayed):
         """The lower and upper limits, along a last axis of length 2."""
         assert self._errors is not None
         value = self._values[..., None]
-        margin = normal_quantile(alpha) * self._errors[..., None] * [-1, 1]
+        margin = critical_value(alpha, self._df_design) * self._errors[..., None] * [-1, 1]
         with np.errstate(all="ignore"):
             if self._scale == "identity":
                 return value + margin

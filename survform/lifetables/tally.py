@@ -249,7 +249,6 @@ def tally_of(
         starts = listed((f"{start:g}" for start in np.unique(tally.origins)), quote=False)
         note = f"Survival is conditional on reaching the start of the table: {starts}."
         tally = replace(tally, notes=(*tally.notes, note))
-    tally = replace(tally, notes=(*tally.notes, *weight_notes(sample)))
     if not is_robust(sample, robust):
         return tally
     if grouped or not isinstance(sample, Sample):
@@ -257,7 +256,8 @@ def tally_of(
         return replace(tally, notes=(*tally.notes, FRACTIONAL))
     cell, variance = _exit_cells(sample, grouping(sample), breaks), Variance.of(sample)
     rows = Exits(cell, sample.row_weights, breaks, variance, sample.df_design)
-    return replace(tally, notes=(*tally.notes, robust_note(sample)), rows=rows)
+    notes = (*tally.notes, *weight_notes(sample), robust_note(sample))
+    return replace(tally, notes=notes, rows=rows)
 
 
 def table_breaks(breaks: Any, caller: str) -> FloatArray:

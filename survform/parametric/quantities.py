@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import integrate, special
 
 from survform.core.arrays import FloatArray, IntArray
-from survform.core.display import normal_quantile
+from survform.core.display import critical_value
 from survform.core.errors import SurvformError
 from survform.core.jets import Jet, Number, value_of
 from survform.parametric.distributions.base import CERTAIN, Distribution
@@ -113,7 +113,7 @@ def predicted(
 
 @np.errstate(all="ignore")
 def natural_parameters(
-    family: Distribution, subjects: SmoothSubjects, alpha: float
+    family: Distribution, subjects: SmoothSubjects, alpha: float, df_design: int | None
 ) -> pd.DataFrame:
     """The table `estimate, se, lower, upper`, by subject and then by parameter."""
     piece, cells = subjects.holding(np.arange(len(subjects)), np.ones((1, 1))), []
@@ -122,7 +122,7 @@ def natural_parameters(
         found = subjects.of_pieces(lambda *p, name=name: family._natural(*p)[name][0], piece, True)
         value = found.value[:, 0]
         se = found.se(subjects.cov)[:, 0] + 0 * value
-        margin = normal_quantile(alpha) * se
+        margin = critical_value(alpha, df_design) * se
         estimate, lower, upper = INVERSE_LINKS[link]([value, value - margin, value + margin])
         slope = {"": 1, "log": estimate, "logit": estimate * (1 - estimate)}[link]
         cells.append([estimate, slope * se, lower, upper])

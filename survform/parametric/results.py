@@ -184,7 +184,7 @@ class SurvRegResults(PredictingResults):
                 "distribution_params() needs the value of each after() or tcut() term, in a column "
                 "of the new data that is named as the term."
             )
-        table = natural_parameters(self.model.layout.family, subjects, alpha)
+        table = natural_parameters(self.model.layout.family, subjects, alpha, self.df_design)
         row = np.repeat(np.arange(len(subjects)), len(table) // len(subjects))
         return with_levels(shown, row, dict(table.items())).set_axis(table.index)
 

@@ -188,7 +188,9 @@ class PredictingResults(EffectResults):
         >>> list(fit.get_prediction({"sex": 2}, "quantile", q=[0.1, 0.25]).summary_frame())
         ['q', 'predicted', 'se', 'lower', 'upper']
         """
-        return self._answer(Query(newdata, which, times, q, start_time, True))
+        return self._answer(Query(newdata, which, times, q, start_time, True)).with_df(
+            self.df_design
+        )
 
     def _answer(self, query: Query) -> Prediction:
         which, shared = query.which, ("survival", "cumhaz", "quantile")
@@ -462,6 +464,7 @@ class PredictingResults(EffectResults):
             "notes": [*own["notes"], *notes],
             "start": paths.start,
             "time_label": time_label(hazard.design),
+            "df_design": self.df_design,
         }
 
 

@@ -168,6 +168,18 @@ def our_table2_fits(sf, data):
     return [fit.ratios()["ratio"].iloc[2] for fit in fits]
 
 
+def surveyed(n):
+    """100 strata of 2 to 4 primary units, numbered within their stratum."""
+    return cohort(n).assign(
+        psu=lambda d: d.family % (2 + d.site % 3), w=lambda d: 50 * d.age.round()
+    )
+
+
+def our_survey(sf, data):
+    fit = sf.coxph(COX, data, survey=sf.Survey("w", "psu", "site")).fit()
+    return [*fit.params, *fit.bse]
+
+
 def cox_case(title, data, formula, **options):
     return Case(title, data, ours("coxph", formula), rust("coxph", formula), **options)
 
@@ -213,6 +225,8 @@ CASES = {
     "ncc 4e6": Case("5 controls for 80,000 cases among 4e6", lambda: rare_events(4 * MILLION), our_sampling, r=False),
     "table2": Case("Table 2 of three models with their trends, 1e6 rows", in_quartiles, our_table2, r=False),
     "table2 fits": Case("Its three fits alone; the table may take 1.5 times as long", in_quartiles, our_table2_fits, r=False),
+    "survey": Case("Design-based Cox, 1e6 rows; it may take twice the plain fit", lambda: surveyed(MILLION), our_survey, r=False),
+    "svycoxph": Case("Design-based Cox, 40,000 rows", lambda: surveyed(40000), our_survey),
     "1e5": Case("Cox, 1e5 rows", lambda: cohort(10**5), ours("coxph", COX), r=False),
     "1e7": Case("Cox, 1e7 rows", lambda: cohort(10**7), ours("coxph", COX), r=False),
     "wide": Case("Cox, 1e6 rows x 100 columns", wide, ours("coxph", COX + "".join(f" + z{j}" for j in range(88))), r=False),

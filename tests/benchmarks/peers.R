@@ -20,6 +20,10 @@ run <- switch(args[1],
     fit <- coxph(model("Surv(time, event)"), data)
     c(fit$concordance[["concordance"]], fit$residuals[1])
   },
+  svycoxph = function() {
+    design <- survey::svydesign(~psu, strata = ~site, weights = ~w, data = data, nest = TRUE)
+    estimates(survey::svycoxph(model("Surv(time, event)"), design))
+  },
   km = function() with(survfit(Surv(time, event) ~ region, data), c(surv[1001], lower[1001])),
   logrank = function() survdiff(Surv(time, event) ~ region, data)$chisq,
   weibull = function() estimates(survreg(model("Surv(time, event)"), data), 1:9),

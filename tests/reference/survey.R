@@ -18,7 +18,7 @@ d$event <- as.integer(life <= limit)
 d$status <- d$event * sample(1:2, n, TRUE)
 d$z <- ifelse(runif(n) < 0.1 | (d$stratum == 6 & d$psu == 2), NA, round(rnorm(n), 2))
 d$size <- 6 + d$stratum
-d$rate <- 0.02 * (1 + d$k)
+d$untied <- d$time + seq_len(n) / 1e5  # svylogrank takes ties by Efron's rule, and survdiff not
 d$alone <- ifelse(d$stratum == 6 & d$psu == 5, 9, d$stratum)
 d$effect <- NULL
 write.csv(d, "data/survey.csv", row.names = FALSE, quote = FALSE, na = "")
@@ -42,7 +42,7 @@ results$designs <- lapply(designs, function(s) list(
     fit <- svysurvreg(Surv(time, event) ~ x + g, s, control = survreg.control(rel.tolerance = 1e-13))
     list(coef = unname(c(coef(fit), log(fit$scale))), cov = unname(fit$var))
   }),
-  logrank = unname(svylogrank(Surv(time, event) ~ factor(g), s, method = "large")[[2]][1]),
+  logrank = unname(svylogrank(Surv(untied, event) ~ factor(g), s, method = "large")[[2]][1]),
   rates = local({
     r <- svyby(~event, ~g, s, svyratio, denominator = ~time)
     list(rate = unname(coef(r)), se = unname(SE(r)))

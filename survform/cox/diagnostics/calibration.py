@@ -115,6 +115,7 @@ def calibration(fit: CoxFit, groups: Any, start_time: float | None, alpha: float
         "start": min(start, float(sample.times.exit.min())),
         "notes": [] if start_time is None else [f"Conditional on reaching time {start:g}."],
         "alpha": alpha,
+        "df_design": sample.df_design,
         "time_label": time_label(sample.design),
     }
     common["notes"] += weight_notes(sample)

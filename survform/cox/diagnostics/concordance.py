@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from survform.core.arrays import BoolArray, FloatArray, IntArray, sum_by
-from survform.core.display import Displayed, Section, normal_quantile
+from survform.core.display import Displayed, Section, critical_value
 from survform.core.errors import SurvformError
 from survform.core.risksets import RiskSets
 from survform.core.saving import saved
@@ -46,11 +46,14 @@ class Concordance(Displayed):
     discordant: float
     tied: float
     _notes: list[str] = field(default_factory=list, compare=False)
+    _df_design: int | None = None
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The table `estimate, se, lower, upper`, with one row."""
         lower, upper = np.clip(
-            self.estimate + normal_quantile(alpha) * self.se * np.array([-1, 1]), 0, 1
+            self.estimate + critical_value(alpha, self._df_design) * self.se * np.array([-1, 1]),
+            0,
+            1,
         )
         return pd.DataFrame(
             {"estimate": [self.estimate], "se": self.se, "lower": lower, "upper": upper}
@@ -119,6 +122,7 @@ def _estimate(counts: FloatArray, sample: Sample, robust: bool) -> Concordance:
         discordant=float(pairs - tied - net) / 2,
         tied=float(tied),
         _notes=notes,
+        _df_design=sample.df_design,
     )
 
 

@@ -51,7 +51,9 @@ def check_ph(fit: CoxFit, transform: Transform, terms: bool, robust: bool | None
     centred = g - np.average(g, weights=state.steps.events)
     tests = _Tests(fit, state, centred, [weights, weights * centred[at]] @ residuals, bool(robust))
     columns = {name: [k] for k, name in enumerate(model.names)}
-    by_column = tabulate_tests({name: tests.of(k) for name, k in columns.items()}, "term")
+    by_column = tabulate_tests(
+        {name: tests.of(k) for name, k in columns.items()}, "term", sample.df_design
+    )
     tested = {
         f"{name}_" if name == "GLOBAL" else name: k
         for name, k in (model.terms if terms else columns).items()
@@ -62,7 +64,7 @@ def check_ph(fit: CoxFit, transform: Transform, terms: bool, robust: bool | None
     variance = events * np.diag(fit.cov if robust and model.robust else cov)
     time = state.likelihood.sets.times.time[at]
     return PHCheck(
-        tabulate_tests({name: tests.of(k) for name, k in tested.items()}, "term"),
+        tabulate_tests({name: tests.of(k) for name, k in tested.items()}, "term", sample.df_design),
         transform if isinstance(transform, str) else getattr(transform, "__name__", "function"),
         Scaled(
             pd.Series(fit.params, fit.names, copy=True), time, g[at], weights, residuals, variance

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from survform.core.display import Displayed, Section, normal_quantile
+from survform.core.display import Displayed, Section, critical_value
 from survform.core.errors import SurvformError, check_option
 from survform.core.saving import saved
 from survform.cox.absolute_risk import AbsoluteRiskResults
@@ -48,7 +48,7 @@ class PredictedIncidence(Displayed):
 
     def _estimates(self, values: Any) -> dict[str, Any]:
         curves, incidence, se = self._curves, 0 - np.expm1(-values["cumhaz"]), values["se"]
-        margin = normal_quantile(curves.alpha) * se
+        margin = critical_value(curves.alpha, curves.record.df_design) * se
         lower, upper = probability_limits(incidence, margin, curves.conf_type)
         return {"incidence": incidence, "se": se, "lower": lower, "upper": upper}
 

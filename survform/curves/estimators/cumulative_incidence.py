@@ -8,7 +8,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from survform.core.arrays import FloatArray, IntArray
-from survform.core.display import Displayed, Section, normal_quantile, tabulate_tests
+from survform.core.display import (
+    Displayed,
+    Section,
+    critical_value,
+    tabulate_tests,
+)
 from survform.core.errors import SurvformError, check_size
 from survform.core.saving import saved
 from survform.curves.confidence_intervals import ConfType, probability_limits
@@ -45,6 +50,8 @@ class CumulativeIncidence(Displayed):
     [1, 3]
     """
 
+    _df_design: int | None = None
+
     def __init__(
         self,
         counts: Counts,
@@ -61,14 +68,17 @@ class CumulativeIncidence(Displayed):
         notes: Sequence[str],
         time_label: str,
         n_dropped: int,
+        df_design: int | None = None,
+        people: FloatArray | None = None,
     ) -> None:
         """`compared` is each curve's group and stratum in the test, unless it is `untestable`."""
         self.groups, self.causes, self.n_dropped = groups, list(causes), n_dropped
         self._counts, (self._incidence, self._se) = counts, estimates
         self._compared, self._untestable = compared, untestable
-        self._conf_type, self._alpha = conf_type, alpha
+        self._conf_type, self._alpha, self._df_design = conf_type, alpha, df_design
         self._title, self._notes, self._time_label = title, list(notes), time_label
         self._steps = steps = Steps(counts.table() | {"survival": counts.survival}, len(groups))
+        steps.columns |= {} if people is None else {"people": people}
         self._shape = Shape(steps, start, steps.time[steps.last])
 
     @property
@@ -158,13 +168,15 @@ class CumulativeIncidence(Displayed):
         """
         text = "Cumulative incidence", self._time_label, self._notes
         parts = self._steps, self._shape, CurveErrors(), self.groups
-        record = CurveRecord(*parts, *text, self._conf_type, self._alpha)
+        record = CurveRecord(*parts, *text, self._conf_type, self._alpha, True, self._df_design)
         return plot_incidence(
             record, self.causes, (self._incidence, self._se), ax, cause, limits, at_risk
         )
 
     def _limits(self, incidence: FloatArray, se: FloatArray) -> tuple[FloatArray, FloatArray]:
-        return probability_limits(incidence, normal_quantile(self._alpha) * se, self._conf_type)
+        return probability_limits(
+            incidence, critical_value(self._alpha, self._df_design) * se, self._conf_type
+        )
 
     def _sections(self) -> list[Section]:
         steps = self._steps

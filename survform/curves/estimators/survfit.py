@@ -1,12 +1,13 @@
 """`survfit` and `cuminc`: curves from a formula."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from survform.core.errors import SurvformError, check_option, strict_keywords
 from survform.curves.confidence_intervals import CONF_TYPES, ConfType
-from survform.curves.counts import Counts
+from survform.curves.counts import Counts, Rows
 from survform.curves.estimators.aalen_johansen import aalen_johansen
 from survform.curves.estimators.cumulative_incidence import CumulativeIncidence
 from survform.curves.estimators.jackknife import Jackknife
@@ -119,15 +120,16 @@ def kaplan_meier(
         groups = curve_groups(sample)
         rows, levels = rows_of(sample, groups), groups.levels
         counts, places = Counts.of(rows)
+        people = _people(sample, rows)
         errors: Greenwood = Robust(counts, Jackknife.of(rows, places, Variance.of(sample)))
     else:
         levels, counts = sample.sum_by_groups(curve_groups, _counted, combine=Counts.combine)
-        errors = Greenwood(counts)
+        errors, people = Greenwood(counts), {}
     warn_of_empty_risk_sets(counts, levels)
     notes = [robust_note(sample) if robust else "Greenwood's standard errors.", *notes]
     notes += pooled_causes(sample)
     return Curves(
-        counts.table() | errors.estimates(),
+        counts.table() | errors.estimates() | people,
         levels,
         errors=errors,
         start=start,
@@ -207,12 +209,18 @@ def cuminc(
         groups.levels,
         causes,
         compared=compared,
+        **_people(sample, rows) if robust else {},
         untestable=_why_untestable(sample, robust, compared[0].max() + 1),
         conf_type=conf_type,
         alpha=alpha,
         start=start,
         **described(sample, "Cumulative incidence", [robust_note(sample)] * robust + notes),
     )
+
+
+def _people(sample: Sample, rows: Rows) -> dict[str, Any]:
+    """With survey= or estimated weights, a plot counts the people at risk and not their weight."""
+    return {"people": Counts.of(replace(rows, weights=None))[0].at_risk} if sample.sampling else {}
 
 
 def _counted(sample: Sample, groups: Groups) -> Counts:

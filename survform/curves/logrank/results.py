@@ -100,7 +100,7 @@ class SurvDiff(Displayed):
         columns = _observed_and_expected(n, self._observed, self._expected)
         self.table = with_levels(groups, np.arange(len(groups)), columns)
         self.statistic, self.df = chi_square(self._corrected(scores), cov)
-        self.pvalue = float(chi2_pvalue(self.statistic, self.df))
+        self.pvalue = float(chi2_pvalue(self.statistic, self.df, self._df_design))
 
     def tests(self, scores: Sequence[float] | Mapping[Any, float] | None = None) -> pd.DataFrame:
         """Breslow's statistics: the overall test and, given `scores`, that for trend.
@@ -138,7 +138,7 @@ class SurvDiff(Displayed):
             rest = max(self.statistic - trend, 0) if self.df > 1 else 0.0
             rows |= {"trend": (trend, 1), "trend_approx": (approximate, 1)}
             rows["departure"] = (rest, self.df - 1)
-        return tabulate_tests(rows)
+        return tabulate_tests(rows, df_design=self._df_design)
 
     def pairwise(self, method: str = "holm") -> pd.DataFrame:
         """The same test on the data of each pair of groups alone.
@@ -161,7 +161,8 @@ class SurvDiff(Displayed):
         check_option("method", method, ADJUSTMENTS)
         pairs = np.array(list(combinations(range(len(self._groups)), 2)))
         statistic, df = np.array([self._pair_test(list(pair)) for pair in pairs]).T
-        pvalue, adjusted, tested = chi2_pvalue(statistic, df), np.full(len(df), np.nan), df > 0
+        pvalue = chi2_pvalue(statistic, df, self._df_design)
+        adjusted, tested = np.full(len(df), np.nan), df > 0
         adjusted[tested] = multipletests(pvalue[tested], method=method)[1]
         single = self._groups.shape[1] == 1
         labels = group_index(self._groups) if single else pd.Index(group_labels(self._groups))
@@ -235,6 +236,10 @@ class SurvDiff(Displayed):
         }
         return self._long(tables.times.stratum, columns)
 
+    @property
+    def _df_design(self) -> int | None:
+        return self._subjects.df_design if self._subjects else None
+
     def _expected_by_time(self) -> FloatArray:
         return pooled_hazard(self._tables)[:, None] * self._tables.at_risk
 
@@ -255,7 +260,9 @@ class SurvDiff(Displayed):
         test = self._test
         name = NAMES[test.method].format(rho=test.rho, gamma=test.gamma)
         details = [f"{test.variance} variance"] + ["continuity correction"] * self._correction
-        result = ChiSquareTest(self.statistic, self.df, f"With {' and '.join(details)}")
+        result = ChiSquareTest(
+            self.statistic, self.df, f"With {' and '.join(details)}", self._df_design
+        )
         return [f"{name}: {self._formula}", self.table, repr(result), *self._notes]
 
 

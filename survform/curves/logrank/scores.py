@@ -27,6 +27,7 @@ class Subjects:
     group: IntArray
     weights: FloatArray
     sampling: Variance
+    df_design: int | None = None
 
     def of_groups(self, groups: list[int]) -> "Subjects":
         """The same rows, of which only those in two groups, now 0 and 1, have any weight."""

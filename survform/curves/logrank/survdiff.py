@@ -20,7 +20,7 @@ from survform.formula.input.groups import Groups
 from survform.formula.input.weights import Survey
 from survform.formula.prepare import prepare
 from survform.formula.sample.grouped_checks import table_order
-from survform.formula.sample.plausibility import doubt_weights
+from survform.formula.sample.plausibility import SURVEY, doubt_weights
 from survform.formula.sample.sample import Sample
 from survform.inference.summary import pooled_causes
 from survform.inference.variance import Variance, is_robust
@@ -96,7 +96,7 @@ def survdiff(
     sample = prepare(formula, data, SURVDIFF, **options)
     test = replace(test, variance=_variance(sample, variance))
     notes, subjects, n = (
-        [*weight_notes(sample), *pooled_causes(sample), *sample.omitted.notes],
+        [*pooled_causes(sample), *sample.omitted.notes],
         None,
         None,
     )
@@ -121,9 +121,13 @@ def survdiff(
         )
     if test.variance == "robust":
         weights = sample.row_weights
-        notes += sample.sampling.notes if sample.sampling else ()
+        notes += [*weight_notes(sample), *(sample.sampling.notes if sample.sampling else ())]
         subjects = Subjects(
-            sample.risk_sets(tables.times), sample.groups().codes, weights, Variance.of(sample)
+            sample.risk_sets(tables.times),
+            sample.groups().codes,
+            weights,
+            Variance.of(sample),
+            sample.df_design,
         )
     _warn_of_vanishing_weights(tables, test)
     result = SurvDiff(
@@ -183,9 +187,8 @@ def _check_comparable(sample: Sample, levels: pd.DataFrame) -> None:
 def _variance(sample: Sample, asked: VarianceName | None) -> VarianceName:
     """The variance to use, if the data allow it."""
     kind = sample.design.response.kind
-    doubt_weights(
-        sample, asked, 'use variance="robust". If they are counts, "hypergeometric" says so.'
-    )
+    advice = SURVEY.replace("robust=True", 'variance="robust"')
+    doubt_weights(sample, asked, advice.replace("robust=False", '"hypergeometric"'))
     variance = asked or ("robust" if is_robust(sample) else "hypergeometric")
     if variance != "robust" and is_robust(sample) and kind != "grouped":
         raise SurvformError(

@@ -88,42 +88,7 @@ class Survey(Enveloped):
                 "strata= and fpc=."
             )
         else:
-            self.scales()
-
-    def replicate_columns(self) -> list[str | ArrayLike]:
-        """The name or the values of each replicate weight."""
-        given: Any = [] if self.replicates is None else self.replicates
-        columns = list(np.asarray(given).T) if np.ndim(given) else []
-        if np.ndim(given) == 1:
-            columns = [str(name) for name in columns if isinstance(name, str)]
-        if self.replicates is not None and len(columns) < 2:
-            raise SurvformError(
-                "replicates= must list two columns or more, or be a table of them, such as "
-                'data.filter(like="repwt").'
-            )
-        return columns
-
-    def scales(self) -> FloatArray:
-        """The factor of each replicate."""
-        size, scale = len(self.replicate_columns()), self.scale
-        named = [(size - 1) / size, 1 / size, 1 / (size - 1), 4 / size]
-        if isinstance(scale, str):
-            scale = dict(zip(get_args(Replication), named, strict=True)).get(scale.lower())
-        scales = np.asarray(scale)
-        usable = scales.dtype.kind in "iuf" and scales.shape in ((), (size,))
-        if not (usable and np.isfinite(scales).all() and scales.min() >= 0 and scales.any()):
-            raise SurvformError(
-                f"scale={self.scale!r:.60} does not say how the {size} replicates were made. {SCALES}"
-            )
-        return scales * np.ones(size)
-
-    def columns(self) -> dict[str, str | ArrayLike]:
-        """What is read for every row, by a name for messages."""
-        columns = {"the weight": self.weights, "psu": self.psu, "strata": self.strata}
-        if isinstance(self.fpc, str) or np.ndim(self.fpc):  # type: ignore[arg-type]
-            columns["fpc"] = self.fpc
-        columns |= {f"replicate {k + 1}": v for k, v in enumerate(self.replicate_columns())}
-        return {name: column for name, column in columns.items() if column is not None}
+            replicate_scales(self)
 
     def __repr__(self) -> str:
         given = (
@@ -132,6 +97,44 @@ class Survey(Enveloped):
             if v is not None
         )
         return f"Survey({', '.join(given)})"
+
+
+def _replicate_columns(survey: Survey) -> list[str | ArrayLike]:
+    """The name or the values of each replicate weight."""
+    given: Any = [] if survey.replicates is None else survey.replicates
+    columns = list(np.asarray(given).T) if np.ndim(given) else []
+    if np.ndim(given) == 1:
+        columns = [str(name) for name in columns if isinstance(name, str)]
+    if survey.replicates is not None and len(columns) < 2:
+        raise SurvformError(
+            "replicates= must list two columns or more, or be a table of them, such as "
+            'data.filter(like="repwt").'
+        )
+    return columns
+
+
+def replicate_scales(survey: Survey) -> FloatArray:
+    """The factor of each replicate."""
+    size, scale = len(_replicate_columns(survey)), survey.scale
+    named = [(size - 1) / size, 1 / size, 1 / (size - 1), 4 / size]
+    if isinstance(scale, str):
+        scale = dict(zip(get_args(Replication), named, strict=True)).get(scale.lower())
+    scales = np.asarray(scale)
+    usable = scales.dtype.kind in "iuf" and scales.shape in ((), (size,))
+    if not (usable and np.isfinite(scales).all() and scales.min() >= 0 and scales.any()):
+        raise SurvformError(
+            f"scale={survey.scale!r:.60} does not say how the {size} replicates were made. {SCALES}"
+        )
+    return scales * np.ones(size)
+
+
+def survey_columns(survey: Survey) -> dict[str, str | ArrayLike]:
+    """What is read for every row, by a name for messages."""
+    columns = {"the weight": survey.weights, "psu": survey.psu, "strata": survey.strata}
+    if isinstance(survey.fpc, str) or np.ndim(survey.fpc):  # type: ignore[arg-type]
+        columns["fpc"] = survey.fpc
+    columns |= {f"replicate {k + 1}": v for k, v in enumerate(_replicate_columns(survey))}
+    return {name: column for name, column in columns.items() if column is not None}
 
 
 class EstimatedWeights:

@@ -17,7 +17,7 @@ from survform.core.linalg import independent_columns
 from survform.core.saving import saved, saved_as
 from survform.formula.evaluation.surv import refuse_rows
 from survform.formula.input.columns import Column, as_factor, is_missing, numbers
-from survform.formula.input.weights import EstimatedWeights, Survey
+from survform.formula.input.weights import EstimatedWeights, Survey, replicate_scales
 
 
 @saved_as("SurveyStrata")
@@ -87,7 +87,7 @@ def numbered(columns: list[Column], size: int) -> IntArray:
 def read_survey(
     survey: Survey, columns: Mapping[str, Column], index: pd.Index, rows: IntArray
 ) -> Sampling:
-    """The design, from `survey.columns()` and any "id" in all the rows. The analysis has `rows`."""
+    """The design, from `survey_columns` and any "id" in all the rows. The analysis has `rows`."""
     used, labels = np.zeros(len(index), dtype=bool), index.__getitem__
     used[rows] = True
     weights = np.ones(len(index))
@@ -114,7 +114,7 @@ def read_survey(
 def _replicated(
     survey: Survey, columns: Mapping[str, Column], weights: FloatArray, used: BoolArray
 ) -> Sampling:
-    scale, counted = survey.scales(), weights > 0
+    scale, counted = replicate_scales(survey), weights > 0
     names = [name for name in columns if name.startswith("replicate")]
     given = np.column_stack([numbers(columns[name], name) for name in names])
     size = given[counted].sum() / weights[counted].sum() / len(names)

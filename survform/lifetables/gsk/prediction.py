@@ -1,7 +1,7 @@
 """What a GSK model predicts, for its own groups or for others."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,9 @@ class SurvivalPrediction(Prediction):
 
     _linear: Prediction
     _model_scale: str
+
+    def with_df(self, df_design: int | None) -> Self:
+        return replace(self, _linear=self._linear.with_df(df_design))
 
     @classmethod
     def of(cls, linear: Prediction, name: str) -> "SurvivalPrediction":

@@ -67,7 +67,7 @@ class GSKResults(EffectResults):
         """
         # Parameters that were given, and not fitted, cost no degrees of freedom.
         df = int(self.df_resid) if self.converged else len(self.model.matrix)
-        return ChiSquareTest(-2 * self.llf if df else 0.0, df, "Lack of fit")
+        return ChiSquareTest(-2 * self.llf if df else 0.0, df, "Lack of fit", self.df_design)
 
     def residuals(self, kind: Literal["raw", "standardized"] = "raw") -> pd.Series:
         """Observed less fitted, on the scale of the model, for each group and time.
@@ -97,6 +97,7 @@ class GSKResults(EffectResults):
     def _observed_and_fitted(self) -> tuple[Prediction, Prediction]:
         responses, fitted = self.model.responses, prediction.fitted(self.record)
         observed = Prediction(responses.values, np.sqrt(responses.cov.diagonal()), responses.index)
+        observed, fitted = observed.with_df(self.df_design), fitted.with_df(self.df_design)
         if responses.scale is None:
             return observed, fitted
         as_survival = prediction.SurvivalPrediction.of
@@ -216,7 +217,9 @@ class GSKResults(EffectResults):
     def _summary_tests(self) -> pd.DataFrame:
         lack = self.goodness_of_fit()
         tests = {"All terms": self._global_tests["wald"], lack.name: (lack.statistic, lack.df)}
-        return tabulate_tests({name: test for name, test in tests.items() if test[1]})
+        return tabulate_tests(
+            {name: test for name, test in tests.items() if test[1]}, df_design=self.df_design
+        )
 
     @property
     def _bic_size(self) -> float:

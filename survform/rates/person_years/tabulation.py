@@ -248,9 +248,8 @@ def tabulate(sample: Sample, rates: Reference | None, robust: bool | None) -> Ta
     report_outside(omitted, sample.nobs - gone)
     notes = omitted.notes + ([] if rates is None else rates.report_overrun(totals.overrun))
     notes += pooled_causes(sample)
-    notes += weight_notes(sample)
     if robust and rows is not None:
-        notes.append(robust_note(sample))
+        notes += [*weight_notes(sample), robust_note(sample)]
     elif robust:
         notes.append(
             "The weights are not whole numbers, so the events are not Poisson counts. With a Dask "

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from survform.core.arrays import BoolArray, FloatArray
-from survform.core.display import ChiSquareTest, normal_quantile
+from survform.core.display import ChiSquareTest, critical_value
 from survform.core.errors import SurvformError, called_function, check_option, check_size
 from survform.core.linalg import row_variances
 from survform.core.newton import Optimum
@@ -106,7 +106,7 @@ class PoissonRatesResults(CellResults):
         for name in chosen:
             check_option("by", name, named)
         levels, x = _crossed(coding, {name: named[name] for name in chosen})
-        margin = normal_quantile(alpha) * np.sqrt(row_variances(x, self.record.cov))
+        margin = critical_value(alpha, self.df_design) * np.sqrt(row_variances(x, self.record.cov))
         with np.errstate(over="ignore"):
             rate, lower, upper = per * np.exp(x @ self.record.params + np.outer([0, -1, 1], margin))
         columns = {"rate" if self.model.rates is None else "smr": rate}

@@ -146,6 +146,7 @@ class SurvExp(Displayed):
             "notes": notes,
         }
         common |= {"conf_type": observed.conf_type, "alpha": observed.alpha}
+        common["df_design"] = observed.record.df_design
         common |= {"time_label": observed.record.time_label, "n_dropped": self.n_dropped}
 
         def curves(name: str, function: Expected | Relative) -> Curves:

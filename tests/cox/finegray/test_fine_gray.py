@@ -190,7 +190,7 @@ def test_a_subject_may_have_several_rows(melanoma, fit):
     cut = sf.finegray(f"{formula} + cluster(row)", rows).fit()
     assert_close(cut.summary_frame(), fit.summary_frame())
     assert_close(cut.baseline_hazard(), fit.baseline_hazard())
-    assert "add cluster()" in " ".join(str(sf.finegray(formula, rows).fit()).split())
+    assert "give id=" in " ".join(str(sf.finegray(formula, rows).fit()).split())
 
 
 def test_strata_have_their_own_censoring(melanoma):

@@ -154,11 +154,10 @@ def test_dates_and_options():
 
 def test_printing_and_pickling():
     rows = ROWS.assign(site=ROWS["site"].mask(ROWS.index < 3), w=1.5)
-    with pytest.warns(sf.SurvformWarning, match="count as frequencies"):
-        life = sf.lifetable("Surv(years, dead) ~ site", rows, breaks=range(4), weights="w")
+    life = sf.lifetable("Surv(years, dead) ~ site", rows, breaks=range(4), weights="w")
     assert life.n_dropped == 3
     assert life.table["at_risk"][::3].sum() == 1.5 * 1497
-    assert all(part in repr(life) for part in ("3 rows dropped", "frequencies", "median_residual"))
+    assert all(part in repr(life) for part in ("3 rows dropped", "Robust", "median_residual"))
     assert "<table" in life._repr_html_()
     assert_frame_equal(pickle.loads(pickle.dumps(life)).table, life.table)
 

@@ -202,12 +202,10 @@ def test_no_standardized_rate_without_time_in_a_band():
     assert_close(result.standardize([1, 0])["rate"], result.table["rate"][0])
 
 
-def test_sampling_weights_give_no_exact_limits():
-    with pytest.warns(sf.SurvformWarning, match="poisson"):
-        result = sf.pyears("Surv(years, dead) ~ sex", melanoma(), weights=np.full(205, 0.5))
-    assert_close(result.table[["events", "lower"]], [[17.5, np.nan], [18, np.nan]])
-    with pytest.raises(sf.SurvformError, match="Poisson counts"):
-        result.rate_ratios()
+def test_sampling_weights_give_the_robust_limits_of_the_model():
+    call = {"formula": "Surv(years, dead) ~ C(sex)", "data": melanoma(), "weights": "age / 7"}
+    ratios = sf.pyears(**call).rate_ratios().iloc[1][["ratio", "lower", "upper", "pvalue"]]
+    assert_close(ratios, sf.poisson(**call).fit().ratios())
 
 
 @pytest.mark.parametrize(
