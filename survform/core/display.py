@@ -86,7 +86,7 @@ def chi2_pvalue(statistic: Any, df: Any, df_design: int | None = None) -> Any:
     """
     statistic, df = np.maximum(statistic, 0), np.where(np.asarray(df) > 0, df, np.nan)
     if df_design is None:
-        return special.chdtrc(df, statistic)
+        return special.chdtrc(df, statistic) + 0 * df  # older scipy gives 1 for a NaN df
     left = np.where(df <= df_design, df_design - df + 1, np.nan)
     return special.fdtrc(df, left, statistic * left / (df * df_design))
 

@@ -19,7 +19,7 @@ def log_risk_ratios(
     both = pd.DataFrame({name: [itemgetter(name), value] for name, value in at.items()})
     curves = standardize(both)
     table = curves.compare_risk(times).iloc[:, len(at) :]
-    each = curves.summary_frame(times).iloc[:, len(at) :]
+    each = pd.DataFrame(curves.summary_frame(times)).iloc[:, len(at) :]
     risk, variance = np.reshape([1 - each["survival"], each["se"] ** 2], (2, 2, -1))
     twice_cov = variance.sum(axis=0) - table["se"].to_numpy() ** 2
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -86,7 +86,7 @@ def _match_means(
 
     means = np.round((x @ beta - y.mean()) / (y.std() or 1), 10)
     wanted = (wanted - y.mean()) / (y.std() or 1)
-    order = np.argsort(means)
+    order = np.argsort(means, kind="stable")  # so that a seed gives one answer on any machine
     means, count = means[order], min(DONORS, len(y))
     # The nearest are neighbours in this order. Their run moves on at each of these midpoints.
     first = np.searchsorted((means[:-count] + means[count:]) / 2, wanted)
