@@ -38,6 +38,7 @@ from survform.rates.person_years.lexis import lexis
 from survform.rates.person_years.person_years import PersonYears, pyears
 from survform.rates.poisson.model import PoissonRates, poisson
 from survform.rates.poisson.results import PoissonRatesResults
+from survform.rates.population.netsurv import NetSurvival, netsurv
 from survform.rates.population.rate_table import RateTable
 from survform.rates.population.smr import SMR, smr
 from survform.rates.population.survexp import SurvExp, survexp
@@ -79,6 +80,7 @@ __all__ = [
     "GoodnessOfFit",
     "Interaction",
     "LifeTable",
+    "NetSurvival",
     "PersonYears",
     "PoissonRates",
     "PoissonRatesResults",
@@ -110,6 +112,7 @@ __all__ = [
     "lexis",
     "lifetable",
     "ncc_weights",
+    "netsurv",
     "poisson",
     "pool",
     "pyears",

@@ -110,6 +110,7 @@ ESTIMATES = {
     "pyears": Analysis(sf.pyears, lambda rates: rates.table),
     "smr": Analysis(sf.smr, lambda result: result.table, RATES),
     "survexp": Analysis(sf.survexp, lambda curves: curves.summary_frame([1, 4]), RATES),
+    "netsurv": Analysis(sf.netsurv, lambda curves: curves.summary_frame([1, 4]), RATES),
     "cox_f_test": Analysis(sf.cox_f_test, lambda test: test.table.assign(f=test.statistic), terms="k"),
 }  # fmt: skip
 TOOLS = {

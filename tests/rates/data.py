@@ -74,3 +74,39 @@ def partitioned(data, by):
     data = data.sort_values(by)
     parts = [data.iloc[:40], data.iloc[:0], data.iloc[40:150], data.iloc[150:]]
     return frames.from_map(lambda k: parts[k], range(len(parts)), meta=data.iloc[:0])
+
+
+REGISTRY = "Surv(years, dead)"
+AT_DIAGNOSIS = {"age": "age", "year": "year", "sex": "sex"}
+
+
+def mortality():
+    """The population of tests/reference/netsurv.R."""
+    axes = {"age": range(106), "year": range(1999, 2025), "sex": [1, 2]}
+    grid = pd.MultiIndex.from_product(axes.values(), names=list(axes)).to_frame(index=False)
+    trend = 0.095 * (grid["age"] + 0.5) - 0.015 * (grid["year"] - 1999.5)
+    return grid.assign(rate=np.exp(-10.3 + trend + 0.4 * (grid["sex"] == 1)))
+
+
+def registry():
+    data = read_data("registry")
+    band = pd.cut(data["age"], [15, 45, 55, 65, 75, 200], right=False)
+    return data.assign(years=data["days"] / 365.25, band=band)
+
+
+def population_rate(data, time):
+    """Each patient's rate at each time, (patients, times), without the rate table."""
+    age, year, sex = (data[name].to_numpy()[:, None] for name in ("age", "year", "sex"))
+    age, year = np.minimum(np.floor(age + time), 105), np.floor(year + time)
+    return np.exp(-10.3 + 0.095 * (age + 0.5) - 0.015 * (year - 1999.5) + 0.4 * (sex == 1))
+
+
+def on_a_grid(data, times):
+    """Edges between which no rate changes, the rates between them, and their integrals."""
+    turns = [
+        (-data[name].to_numpy()[:, None] % 1 + np.arange(13)).ravel() for name in ("age", "year")
+    ]
+    edges = np.unique(np.concatenate([[0], times, data["years"], *turns]))
+    edges = edges[edges <= max(data["years"].max(), np.max(times))]
+    rate = population_rate(data, (edges[1:] + edges[:-1]) / 2)
+    return edges, rate, np.cumsum(rate * np.diff(edges), axis=1)

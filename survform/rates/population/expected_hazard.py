@@ -16,11 +16,12 @@ from survform.formula.input.columns import as_factor, is_dated, used_levels
 from survform.formula.input.groups import match_levels
 from survform.formula.input.source import Source
 from survform.formula.sample.sample import Sample
+from survform.rates.population.layouts import FIRST_CALENDAR_YEAR
 from survform.rates.population.rate_table import RateTable
 
 YEAR = DAYS["years"]
 SLACK = 1e-9  # years: what rounding may put outside the table
-FIRST_CALENDAR_YEAR, OLDEST = 1000, 125
+OLDEST = 125
 
 
 def mapped_columns(rates: RateTable, rmap: Any, data: Any = None) -> dict[str, Any]:
@@ -97,6 +98,21 @@ class ExpectedHazard:
             else table.record.rates
         )
 
+    @property
+    def ages(self) -> FloatArray | None:
+        """The reading at time 0 of the table's one clock that is no calendar, if it has one."""
+        return self._only_clock(calendar=False)
+
+    @property
+    def dates(self) -> FloatArray | None:
+        """Likewise of its calendar, in years from some origin."""
+        return self._only_clock(calendar=True)
+
+    def _only_clock(self, calendar: bool) -> FloatArray | None:
+        pairs, levels = zip(self.table.clocks, self.clocks, strict=True), self.table.record.levels
+        found = [clock.value for name, clock in pairs if _is_calendar(levels[name]) == calendar]
+        return found[0] if len(found) == 1 else None
+
     def _clock(self, name: str) -> Clock:
         value, limits = self.sample.extras[_key(name)], self.table.record.levels[name]
         if is_dated(value) and not _is_calendar(limits):
@@ -121,7 +137,7 @@ class ExpectedHazard:
             ) from None
 
     def stretches(
-        self, rows: IntArray, entry: FloatArray, exit: FloatArray
+        self, rows: IntArray, entry: FloatArray, exit: FloatArray, at_least: int = 0
     ) -> Iterator[tuple[slice, Episodes, FloatArray]]:
         """In blocks, the given spans of some rows cut at the table's limits, with their rates.
 
@@ -129,7 +145,8 @@ class ExpectedHazard:
         """
         clocks, level = [clock.take(rows) for clock in self.clocks], self.level[rows]
         strides = np.array(self.rates.strides[: len(clocks)], dtype=int) // self.rates.itemsize
-        for block, pieces in split_in_blocks(entry * self.years, exit * self.years, clocks, SLACK):
+        spans = entry * self.years, exit * self.years
+        for block, pieces in split_in_blocks(*spans, clocks, SLACK, at_least):
             cell = level[block][pieces.rows]
             for band, stride in zip(pieces.bands, strides, strict=True):
                 cell += band * stride

@@ -26,6 +26,7 @@ from survform.formula.input.source import Source
 from survform.formula.sample.plausibility import doubt
 from survform.rates.covariate_patterns import find_patterns
 from survform.rates.person_years.event_table import checked_per
+from survform.rates.population.layouts import long_layout
 
 FROM_PROBABILITIES = "-log(1 - "
 
@@ -44,19 +45,21 @@ class RateRecord(NamedTuple):
 
 @saved
 class RateTable(Displayed):
-    """The rates of a reference population, for `smr`, `survexp` and `poisson`.
+    """The rates of a reference population, for `smr`, `netsurv`, `survexp` and models.
 
     Parameters
     ----------
     frame : DataFrame
         A row for each combination of bands and levels. A column that is neither the rate nor a
         clock, such as sex, is matched exactly; a numeric one that is not needed to tell the rows
-        apart, such as the rate of another cause, is passed over.
+        apart, such as the rate of another cause, is passed over. Or a wide table of age by year.
+        Or a file of the Human Mortality Database as pandas reads it: a life table, or death rates,
+        whose columns Female, Male and Total become the levels of `sex`.
     rate : str
         The column of events per `per` person-years.
     clocks : list of str
         The columns that advance with follow-up. Each holds the lower limits of its bands, in
-        years or as dates, and its last band is open.
+        years or as dates, or labels such as "1-4" and "110+". The last band is open.
     per : float
 
     Attributes
@@ -80,8 +83,9 @@ class RateTable(Displayed):
         clocks: Sequence[str] = ("age", "year"),
         per: float = 1,
     ) -> None:
+        self.clocks = _names(clocks)
+        frame = long_layout(frame, rate, self.clocks, "mx" if rate == "rate" else "")
         source = Source(frame, "RateTable")
-        self.clocks = (clocks,) if isinstance(clocks, str) else tuple(dict.fromkeys(clocks))
         self._name, self._per = rate, checked_per(per)
         if not len(source):
             raise SurvformError("The rate table has no rows.")
@@ -135,7 +139,9 @@ class RateTable(Displayed):
         Rate table: -log(1 - q), per person-year
         age: 2 bands, from 60 to 61 and over
         """
-        source = Source(frame, "RateTable")
+        source = Source(
+            long_layout(frame, q, _names(clocks), "qx" if q == "q" else ""), "RateTable"
+        )
         chance, name = _rates(source, q) / checked_per(per), f"{FROM_PROBABILITIES}{q})"
         doubt("probabilities", chance, q, per)
         remedy = (
@@ -163,6 +169,10 @@ class RateTable(Displayed):
         if gaps := int(np.isnan(self._rates).sum()):
             lines.append(f"{gaps:,} of the {self._rates.size:,} cells have no rate.")
         return lines
+
+
+def _names(clocks: Sequence[str]) -> tuple[str, ...]:
+    return (clocks,) if isinstance(clocks, str) else tuple(dict.fromkeys(clocks))
 
 
 def _rates(source: Source, name: str) -> FloatArray:

@@ -9,7 +9,13 @@ import pandas as pd
 
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.display import Displayed, Section
-from survform.core.errors import check_option, collected_warnings, strict_keywords, warn
+from survform.core.errors import (
+    SurvformError,
+    check_option,
+    collected_warnings,
+    strict_keywords,
+    warn,
+)
 from survform.core.saving import saved
 from survform.curves.confidence_intervals import ConfType
 from survform.curves.estimators.survfit import kaplan_meier
@@ -21,6 +27,7 @@ from survform.curves.steps import Steps, each_with, take
 from survform.curves.uncertainty import CurveErrors
 from survform.formula.arguments import PerRow
 from survform.formula.evaluation.design import Accepts
+from survform.formula.evaluation.surv import in_units, refuse_rows
 from survform.formula.input.groups import with_levels
 from survform.formula.input.weights import Survey
 from survform.formula.prepare import prepare
@@ -28,17 +35,21 @@ from survform.formula.sample.sample import Sample
 from survform.plots.base import GREY, drawn
 from survform.rates.population.expected_hazard import ExpectedHazard, mapped_columns, report_overrun
 from survform.rates.population.rate_table import RateTable
+from survform.rates.population.weighted_sums import Cohort, WeightedSums
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+Method = Literal["ederer2", "ederer1", "hakulinen"]
+METHODS = {"ederer2": "Ederer II", "ederer1": "Ederer I", "hakulinen": "Hakulinen"}
+EVEN_TIMES = 4000
 SURVEXP = Accepts("survexp", specials=SPECIALS, joins=True)
 
 
 @saved
 @dataclass(frozen=True)
 class Expected(CurveErrors):
-    """Ederer's second method: the hazard is the mean population rate of those still at risk.
+    """Expected survival, whose hazard is a mean of the rows' population rates.
 
     The steps hold that mean from each time at which it changes, and its integral up to there.
     """
@@ -47,7 +58,7 @@ class Expected(CurveErrors):
 
     @classmethod
     def of(cls, sample: Sample, lives: ExpectedHazard, group: IntArray, start: float) -> "Expected":
-        """The mean rate of each group's rows after `start`."""
+        """Ederer's second method: the mean rate of each group's rows at risk, after `start`."""
         rows = np.flatnonzero(sample.times.exit > start)
         entry, exit = np.maximum(sample.times.start[rows], start), sample.times.exit[rows]
         size, weights = int(group.max()) + 1, sample.row_weights[rows]
@@ -71,6 +82,28 @@ class Expected(CurveErrors):
         gained = steps.runs.previous(rate, 0) * (steps.time - steps.runs.previous(steps.time, 0))
         steps.columns |= {"rate": rate, "cumhaz": steps.runs.cumsum(gained)}
         return cls(steps)
+
+    @classmethod
+    def of_cohort(cls, cohort: Cohort) -> "Expected":
+        """The mean over potential follow-up, weighted by expected survival.
+
+        That drifts as the frail die out, so the steps hold its exact averages between fine times.
+        They include those at which rates change: all of a small cohort's, and any that many share.
+        """
+        lives, rows = cohort.lives, np.arange(len(cohort.exit))
+        block, pieces, _ = next(
+            lives.stretches(rows, np.full(len(rows), cohort.start), cohort.exit)
+        )
+        group, time = each_with(
+            cohort.size, np.linspace(cohort.start, cohort.exit.max(), EVEN_TIMES)
+        )
+        group = np.append(group, cohort.group[block][pieces.rows])
+        sums = WeightedSums(cohort, -1, group, np.append(time, pieces.exit / lives.years))
+        runs = sums.runs
+        width = runs.following(sums.time, -np.inf) - np.maximum(sums.time, cohort.start)
+        rate = quotient(runs.following(-sums.growth, 0), width)
+        columns = {"group": sums.group, "time": sums.time, "rate": rate}
+        return cls(Steps(columns | {"cumhaz": runs.cumsum(-sums.growth)}, cohort.size))
 
     def cumhaz(self, group: IntArray, time: FloatArray) -> FloatArray:
         """The expected cumulative hazard, for pairs of a group and a time."""
@@ -118,7 +151,7 @@ class SurvExp(Displayed):
     Attributes
     ----------
     observed, expected, relative : Curves
-        The Kaplan-Meier estimate, Ederer's second expectation, and their ratio.
+        The Kaplan-Meier estimate, expected survival, and their ratio.
     n_dropped : int
         Rows left out for missing values.
 
@@ -133,9 +166,12 @@ class SurvExp(Displayed):
     0       0.5     0.819     0.611
     """
 
+    _method = METHODS["ederer2"]
+
     def __init__(
-        self, observed: Curves, expected: Expected, formula: str, notes: list[str]
+        self, observed: Curves, expected: Expected, formula: str, notes: list[str], method: Method
     ) -> None:
+        self._method = METHODS[method]
         self.observed, self.n_dropped = observed, observed.n_dropped
         self._formula, self._notes, shape = formula, notes, observed.record.shape
         table = _grid(observed.record.steps, shape.start, shape.end)
@@ -156,7 +192,7 @@ class SurvExp(Displayed):
                 function=function,
                 errors=function,
                 bounded=function is expected,
-                title=f"{name} survival (Ederer II): {formula}",
+                title=f"{name} survival ({self._method}): {formula}",
                 label=f"{name} survival",
                 **common,
             )
@@ -226,7 +262,7 @@ class SurvExp(Displayed):
         times = step * np.arange(np.floor(shape.start / step) + 1, np.floor(last / step) + 1)
         table = self.summary_frame(times if last > shape.start else last).dropna(subset="expected")
         level = f"{100 * (1 - self.observed.alpha):g}% limits of relative survival."
-        title = f"Expected and relative survival (Ederer II): {self._formula}"
+        title = f"Expected and relative survival ({self._method}): {self._formula}"
         return [title, table.reset_index(drop=True), level, *self._notes]
 
 
@@ -246,6 +282,32 @@ def _grid(steps: Steps, start: float, ends: FloatArray) -> dict[str, Any]:
     return {name: grid[name].to_numpy() for name in grid}
 
 
+def _potential(lives: ExpectedHazard, group: IntArray, start: float, method: Method) -> FloatArray:
+    """Until when each row counts in the expected survival of Ederer's first method or Hakulinen's."""
+    sample, times = lives.sample, lives.sample.times
+    refuse_rows(
+        times.start > start,
+        sample.labels,
+        f"method={method!r} follows one cohort from time {start:g}, but follow-up begins later",
+        'Use method="ederer2", or netsurv(). If these rows continue others, give id=.',
+    )
+    last = pd.Series(times.exit).groupby(group).transform("max").to_numpy()
+    if method == "ederer1":
+        return last
+    if "potential" in sample.extras:
+        until = in_units(sample.extras["potential"], "potential", sample.design.days)
+        message = "potential, the time at which follow-up would have ended, is before the exit"
+        refuse_rows(until < times.exit * (1 - 1e-9), sample.labels, message)
+    elif (dates := lives.dates) is not None:
+        until = np.max(dates / lives.years + times.exit) - dates / lives.years
+    else:
+        raise SurvformError(
+            'method="hakulinen" needs the time at which the follow-up of the dead would have ended, '
+            "and the rate table has no calendar to find it from. Give it as potential=."
+        )
+    return np.where(times.event, np.clip(until, times.exit, last), times.exit)
+
+
 @strict_keywords
 def survexp(
     formula: str,
@@ -253,6 +315,8 @@ def survexp(
     rates: RateTable,
     rmap: Mapping[str, Any],
     *,
+    method: Method = "ederer2",
+    potential: PerRow | None = None,
     weights: Any = None,
     id: PerRow | None = None,
     survey: Survey | None = None,
@@ -263,7 +327,7 @@ def survexp(
     alpha: float = 0.05,
     timefix: bool = True,
 ) -> SurvExp:
-    """Expected survival at a population's rates, and relative survival, by Ederer's second method.
+    """Expected survival at a population's rates, and relative survival.
 
     Parameters
     ----------
@@ -273,6 +337,12 @@ def survexp(
     data : DataFrame
     rates, rmap
         As in `smr`.
+    method : {"ederer2", "ederer1", "hakulinen"}
+        For how long each person's match in the population counts: while the person is at risk,
+        for ever, or until the person was or would have been censored. For net survival use `netsurv`.
+    potential : str or array, optional
+        For "hakulinen", the time at which each death would have been censored: a number on the
+        response's scale, or a duration. By default it is the last date in anyone's follow-up.
     weights, id, survey, subset, missing, start_time, alpha, timefix
         As in `survfit`.
     conf_type : {"log", "plain"}
@@ -281,6 +351,14 @@ def survexp(
     Returns
     -------
     SurvExp
+
+    References
+    ----------
+    Ederer, F., Axtell, L. M. and Cutler, S. J. (1961). The relative survival rate: a statistical
+    methodology. National Cancer Institute Monograph 6, 101-121.
+
+    Hakulinen, T. (1982). Cancer survival corrected for heterogeneity in patient withdrawal.
+    Biometrics 38, 933-942.
 
     Examples
     --------
@@ -296,14 +374,26 @@ def survexp(
     check_option("conf_type", conf_type, ("log", "plain"))
     who = {"weights": weights, "id": id, "survey": survey}
     options = who | {"subset": subset, "missing": missing, "timefix": timefix}
-    sample = prepare(formula, data, SURVEXP, columns=mapped_columns(rates, rmap, data), **options)
+    check_option("method", method, METHODS)
+    columns = mapped_columns(rates, rmap, data)
+    if potential is not None:
+        if method != "hakulinen":
+            raise SurvformError('potential= is used only by method="hakulinen".')
+        columns["potential"] = str(potential) if np.isscalar(potential) else potential
+    sample = prepare(formula, data, SURVEXP, columns=columns, **options)
     with collected_warnings() as messages:
         observed = kaplan_meier(sample, conf_type, alpha, start_time, None)
         sample, start, notes = reaching(sample, start_time)
     for message in dict.fromkeys(messages):
         warn(message)
     lives, times = ExpectedHazard(sample, rates), sample.times
-    expected = Expected.of(sample, lives, curve_groups(sample).codes, start)
-    overrun = lives.overrun(np.arange(len(sample)), np.maximum(times.start, start), times.exit)
+    group, until = curve_groups(sample).codes, times.exit
+    if method == "ederer2":
+        expected = Expected.of(sample, lives, group, start)
+    else:
+        until = _potential(lives, group, start, method)
+        spans = np.full(len(until), -np.inf), until
+        expected = Expected.of_cohort(Cohort(lives, group, spans, start, origin=start))
+    overrun = lives.overrun(np.arange(len(sample)), np.maximum(times.start, start), until)
     notes += report_overrun(rates, overrun)
-    return SurvExp(observed, expected, sample.design.formula, notes)
+    return SurvExp(observed, expected, sample.design.formula, notes, method)

@@ -130,7 +130,7 @@ def test_dates_in_any_unit(response, rmap):
         ({"age": pd.Timestamp("1950-01-01")}, "no calendar"),
         ({"table": SQUARE.iloc[[0, 1, 1]]}, "more than one row for age=0, year=2000"),
         ({"table": SQUARE.assign(rate=-1)}, "negative"),
-        ({"table": SQUARE.assign(age="0-49")}, "lower limit"),
+        ({"table": SQUARE.assign(age="under 50")}, "lower limit"),
         ({"table": SQUARE.assign(age=[0, 0, 50, None])}, "age in the rate table is missing"),
         ({"table": SQUARE.drop(columns="year")}, "no column 'year'"),
     ],

@@ -4,8 +4,18 @@ import numpy as np
 import pytest
 
 import survform as sf
-from tests.rates.data import FROM_DIAGNOSIS, R, gompertz, mgus
-from tests.reference import assert_close
+from tests.rates.data import (
+    AT_DIAGNOSIS,
+    FROM_DIAGNOSIS,
+    REGISTRY,
+    R,
+    gompertz,
+    mgus,
+    mortality,
+    on_a_grid,
+    registry,
+)
+from tests.reference import assert_close, stored
 
 FORMULA = "Surv(years, death) ~ sex"
 TWO_AGES = {"age": [0, 60], "rate": [0.1, 0.4]}
@@ -76,3 +86,41 @@ def test_it_prints_and_plots(result):
     time, survival = dashed[1].get_xydata()[50]
     assert_close(survival, result.summary_frame(time)["expected"][1])
     assert result.plot(kind="relative").get_ylabel() == "Relative survival"
+
+
+@pytest.mark.parametrize("method", ["ederer1", "hakulinen"])
+def test_the_older_methods_match_r_and_their_definitions(method):
+    rates, r = sf.RateTable(mortality()), stored("netsurv")
+    result = sf.survexp(f"{REGISTRY} ~ 1", registry(), rates, AT_DIAGNOSIS, method=method)
+    assert_close(result.summary_frame(np.array(r["times"]) / 365.25)["expected"], r[method], 2e-4)
+
+    data, times = registry().head(50), np.array([0.4, 2.5, 7.7])
+    data["until"] = np.where(data["dead"], data["years"] + 1.5, data["years"])
+    until = data["until"].to_numpy()[:, None] + (99 if method == "ederer1" else 0)
+    edges, rate, cumhaz = on_a_grid(data, np.append(times, data["until"].clip(upper=9)))
+    alive = np.exp(-cumhaz) * (edges[1:] <= until)
+    alive, earlier = (
+        a[:, edges[1:] < 8].sum(0) for a in (alive, alive * np.exp(rate * np.diff(edges)))
+    )
+    options = {"method": method} | ({"potential": "until"} if method == "hakulinen" else {})
+    result = sf.survexp(f"{REGISTRY} ~ 1", data, rates, AT_DIAGNOSIS, **options)
+    direct = np.cumprod(alive / earlier)[np.searchsorted(edges[1:], times)]
+    assert_close(result.summary_frame(times)["expected"], direct, 1e-7)
+    assert ("Hakulinen" in repr(result)) == (method == "hakulinen")
+
+
+@pytest.mark.parametrize(
+    ("response", "options", "message"),
+    [
+        ("Surv(entry, exit, dead)", {"method": "ederer1"}, "begins later"),
+        ("Surv(exit, dead)", {"method": "hakulinen"}, "no calendar"),
+        ("Surv(exit, dead)", {"method": "hakulinen", "potential": 3.5}, "before the exit"),
+        ("Surv(exit, dead)", {"potential": 5}, "only by"),
+    ],
+)
+def test_what_the_older_methods_refuse(response, options, message):
+    data = {"entry": [0, 1], "exit": [4, 3], "dead": [0, 1]}
+    with pytest.raises(sf.SurvformError, match=message):
+        sf.survexp(
+            f"{response} ~ 1", data, sf.RateTable(TWO_AGES, clocks="age"), {"age": 50}, **options
+        )
