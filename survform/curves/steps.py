@@ -25,6 +25,9 @@ class UncountedFrame(pd.DataFrame):
     def _constructor(self) -> type["UncountedFrame"]:
         return UncountedFrame
 
+    def _constructor_from_mgr(self, mgr: Any, axes: Any) -> "UncountedFrame":
+        return self._from_mgr(mgr, axes)  # pandas 2.2 warns of its own way for a subclass
+
     def _shown(self) -> pd.DataFrame:
         empty = [name for name in COUNTS if name in self and self[name].isna().all(axis=None)]
         return pd.DataFrame(self).drop(columns=empty if "survival" in self else [])
