@@ -3,6 +3,8 @@
 from survform import datasets
 from survform import extensions as extensions
 from survform import legacy as legacy
+from survform.additive.model import AdditiveHazards, aareg
+from survform.additive.results import AdditiveHazardsResults
 from survform.core.errors import SurvformError, SurvformWarning
 from survform.cox.finegray.model import FineGray, finegray
 from survform.cox.finegray.results import FineGrayResults
@@ -26,6 +28,11 @@ from survform.inference.subsets import best_subsets
 from survform.lifetables.actuarial.life_table import LifeTable, lifetable
 from survform.lifetables.gsk.model import GSK, gsk
 from survform.lifetables.gsk.results import GSKResults
+from survform.multistate.fitting import statefit
+from survform.multistate.model import StateCox, statecox
+from survform.multistate.pseudo_values import PseudoReg, PseudoRegResults, pseudo, pseudoreg
+from survform.multistate.results import StateCoxResults
+from survform.multistate.state_curves import StateCurves
 from survform.parametric.diagnostics.comparison import compare
 from survform.parametric.diagnostics.goodness_of_fit import GoodnessOfFit
 from survform.parametric.distributions.base import Distribution
@@ -61,6 +68,8 @@ __version__ = "0.1.0"
 __all__ = [
     "GSK",
     "SMR",
+    "AdditiveHazards",
+    "AdditiveHazardsResults",
     "CaseCohort",
     "CaseCohortResults",
     "ConditionalLogit",
@@ -85,9 +94,14 @@ __all__ = [
     "PoissonRates",
     "PoissonRatesResults",
     "PooledResults",
+    "PseudoReg",
+    "PseudoRegResults",
     "RateTable",
     "SharedFrailty",
     "SharedFrailtyResults",
+    "StateCox",
+    "StateCoxResults",
+    "StateCurves",
     "SurvDiff",
     "SurvExp",
     "SurvReg",
@@ -96,6 +110,7 @@ __all__ = [
     "SurvformError",
     "SurvformWarning",
     "Table",
+    "aareg",
     "anova",
     "best_subsets",
     "cch",
@@ -115,12 +130,16 @@ __all__ = [
     "netsurv",
     "poisson",
     "pool",
+    "pseudo",
+    "pseudoreg",
     "pyears",
     "ratio_table",
     "sample_case_cohort",
     "sample_ncc",
     "save_report",
     "smr",
+    "statecox",
+    "statefit",
     "stepwise",
     "survdiff",
     "survexp",

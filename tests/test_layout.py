@@ -29,6 +29,8 @@ ORDER = [
     "rates",
     "lifetables",
     "sampling",
+    "multistate",
+    "additive",
     "report",
     "datasets",
     "legacy",

@@ -39,7 +39,8 @@ def measure(package, name, python):
         return json.loads(subprocess.check_output(command, cwd=HERE.parents[1]))
     with tempfile.TemporaryDirectory() as folder:
         data = case.data()
-        data["region"] = data["region"].astype("category").cat.codes
+        for text in data.columns.intersection(["region", "state", "to"]):
+            data[text] = data[text].astype("category").cat.codes
         for column, values in data.items():
             values.to_numpy(dtype=float).tofile(Path(folder, column))
         return json.loads(

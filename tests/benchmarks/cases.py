@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from tests.benchmarks.workloads import NUMERIC, RHS, cohort, matched
+from tests.benchmarks.workloads import NUMERIC, RHS, cohort, illness, matched
 
 COX = f"Surv(time, event) ~ {RHS}"
 STRATA = f"Surv(entry, time, event) ~ {RHS} + strata(site)"
@@ -112,6 +112,13 @@ def our_smr(sf, data):
     rates = sf.RateTable(grid.to_frame(index=False).eval("rate = exp(age / 11 - 7)"))
     rmap = {"age": "age", "year": "year"}
     return sf.smr("Surv(years, event) ~ region", data, rates=rates, rmap=rmap).table["smr"].tolist()
+
+
+def our_states(sf, data):
+    """As R does, with the standard errors at every event time."""
+    curves = sf.statefit("Surv(start, stop, to, censored='none') ~ 1", data, id="id", state="state")
+    table = curves.summary_frame().query("time <= 2000").groupby("state", sort=False).last()
+    return [*table["probability"], *table["se"]]
 
 
 def life_tables():
@@ -219,6 +226,8 @@ CASES = {
     ),
     "pyears": Case("Person-years, 1e6 people by age, period and region", million, our_pyears),
     "poisson": Case("Poisson regression on the same", million, our_poisson),
+    "statefit": Case("Illness-death probabilities, 20,000 subjects", lambda: illness(20_000), our_states),
+    "statefit 1e6": Case("The same, 1e6 subjects", lambda: illness(MILLION), our_states, r=False),
     "smr": Case("SMR, 1e6 people, rates by single years", million, our_smr, r=False),
     "gsk": Case("GSK, 2,000 groups x 20 times", life_tables, our_gsk, r=False),
     "ncc": Case("5 controls for 20,000 cases among 1e6", rare_events, our_sampling, r=False),

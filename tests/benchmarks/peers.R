@@ -3,7 +3,10 @@ suppressMessages(library(survival))
 args <- commandArgs(TRUE)
 files <- list.files(args[2], full.names = TRUE)
 data <- as.data.frame(setNames(lapply(files, function(f) readBin(f, "double", file.size(f) / 8)), basename(files)))
-data$region <- c("east", "mid", "north", "south", "west")[data$region + 1]
+if (args[1] == "statefit") {
+  data$state <- c("ill", "well")[data$state + 1]
+  data$to <- factor(c("dead", "ill", "none")[data$to + 1], c("none", "ill", "dead"))
+} else data$region <- c("east", "mid", "north", "south", "west")[data$region + 1]
 
 numeric <- paste0("x", 1:8, collapse = " + ")
 model <- function(response, more = "") as.formula(paste(response, "~", numeric, "+ region", more))
@@ -25,6 +28,11 @@ run <- switch(args[1],
     estimates(survey::svycoxph(model("Surv(time, event)"), design))
   },
   km = function() with(survfit(Surv(time, event) ~ region, data), c(surv[1001], lower[1001])),
+  statefit = function() {
+    fit <- survfit(Surv(start, stop, to) ~ 1, data, id = id, istate = state)
+    at <- cbind(findInterval(2000, fit$time), match(c("well", "ill", "dead"), fit$states))
+    c(fit$pstate[at], fit$std.err[at])
+  },
   logrank = function() survdiff(Surv(time, event) ~ region, data)$chisq,
   weibull = function() estimates(survreg(model("Surv(time, event)"), data), 1:9),
   clogit = function() estimates(clogit(as.formula(paste("case ~", numeric, "+ strata(set)")), data)),

@@ -37,3 +37,20 @@ def matched(sets, seed=1):
     frame["case"] = (utility == utility.max(1, keepdims=True)).ravel().astype(int)
     frame["set"] = np.repeat(np.arange(sets), 5)
     return frame
+
+
+def illness(n, seed=1):
+    """Start-stop rows of n subjects who go from well to ill or dead, and from ill to dead."""
+    first, rng = cohort(n, seed), np.random.default_rng(seed + 3)
+    falls_ill = (first["event"] == 1) & (rng.random(n) < 0.6)
+    to = np.where(falls_ill, "ill", np.where(first["event"] == 1, "dead", "none"))
+    first = first.assign(id=np.arange(n), start=0.0, stop=first["time"], state="well", to=to)
+    second = first[falls_ill]
+    wait = np.ceil(rng.exponential(1500, len(second)) * np.exp(-0.3 * second["x1"]))
+    stop = np.minimum(second["stop"] + wait, 4600)
+    second = second.assign(
+        start=second["stop"], stop=stop, state="ill", to=np.where(stop < 4600, "dead", "none")
+    )
+    return pd.concat([first, second], ignore_index=True)[
+        ["id", "start", "stop", "state", "to", *NUMERIC]
+    ]

@@ -105,6 +105,7 @@ VARIANTS = {
 ESTIMATES = {
     "survfit": Analysis(sf.survfit, lambda curves: curves.summary_frame([1, 4])),
     "cuminc": Analysis(sf.cuminc, lambda curves: curves.summary_frame([1, 4])),
+    "statefit": Analysis(sf.statefit, lambda curves: curves.summary_frame([1, 4])),
     "survdiff": Analysis(sf.survdiff, lambda test: test.table.assign(chi2=test.statistic)),
     "lifetable": Analysis(sf.lifetable, lambda life: life.table, {"breaks": BREAKS}),
     "pyears": Analysis(sf.pyears, lambda rates: rates.table),
@@ -115,11 +116,18 @@ ESTIMATES = {
 }  # fmt: skip
 TOOLS = {
     "survsplit": Analysis(sf.survsplit, lambda rows: rows[["entry", "exit", "event"]]),
+    "pseudo": Analysis(sf.pseudo, lambda values: values, {"at": [1, 4]}),
     "sample_ncc": Analysis(sf.sample_ncc, lambda sets: sets[["set", "case", "at_risk"]], {"seed": 1}),
     "sample_case_cohort": Analysis(sf.sample_case_cohort, lambda rows: rows[["subcohort", "cohort_size"]], {"fraction": 0.3, "seed": 1}),
     "ncc_weights": Analysis(sf.ncc_weights, lambda rows: rows[["weight"]], {"sampled": "sub", "controls": 2}),
 }  # fmt: skip
-STATISTICS = MODELS | ESTIMATES
+# These keep the rules on input, but give no survival curves.
+OTHER_MODELS = {
+    "statecox": model(sf.statecox, ties="breslow"),
+    "pseudoreg": model(sf.pseudoreg, at=4, link="log"),
+    "aareg": Analysis(sf.aareg, lambda model: model.fit().cumulative([1, 4]), terms="x + g"),
+}
+STATISTICS = MODELS | OTHER_MODELS | ESTIMATES
 ALL = STATISTICS | TOOLS
 
 

@@ -17,7 +17,7 @@ def each(analyses, but=()):
 
 
 every, timed = each(ALL), each(ALL, but=["clogit"])
-NO_ENTRY = ["clogit", "gsk", "lifetable"]
+NO_ENTRY = ["clogit", "gsk", "lifetable", "pseudo", "pseudoreg"]
 FIRST = COHORT.index == 0
 
 
@@ -116,7 +116,7 @@ def test_a_missing_value_costs_its_row_and_is_counted(analysis):
     refused(analysis, "is missing", data, terms, response, missing="raise")
     if analysis in STATISTICS.values():
         result = analysis.call(data, terms, response)
-        result = result.fit() if analysis in MODELS.values() else result
+        result = result if analysis in ESTIMATES.values() else result.fit()
         assert result.n_dropped == 4
         assert "missing status: 3" in repr(result)
 
@@ -321,7 +321,9 @@ def test_weights_are_repeated_rows(analysis):
 def test_cutting_rows_in_two_changes_nothing(analysis):
     whole, middle = COHORT.reset_index(names="id"), (COHORT.entry + COHORT.time) / 2
     halves = pd.concat([whole.assign(time=middle, event=0), whole.assign(entry=middle)])
-    terms = analysis.terms + " + cluster(id)" * (analysis.function in (sf.finegray, sf.cuminc))
+    terms = analysis.terms + " + cluster(id)" * (
+        analysis.function in (sf.finegray, sf.cuminc, sf.statefit)
+    )
     options = {"id": "id"} if analysis.function == sf.cch else {}
     tables = [
         analysis.table(analysis.call(d, terms, "Surv(entry, time, event)", **options))

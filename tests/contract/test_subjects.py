@@ -36,7 +36,9 @@ def test_cutting_rows_changes_no_table(name, weights):
     analysis = FOLLOWED[name]
     try:
         with quietly():
-            expected = analysis.numbers(WHOLE, weights=weights)
+            # As in R, statecox is robust whenever it has an id.
+            who = {"id": "who"} if name == "statecox" else {}
+            expected = analysis.numbers(WHOLE, weights=weights, **who)
     except sf.SurvformError:
         assert weights
         return

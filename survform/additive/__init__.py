@@ -1,0 +1,1 @@
+"""Additive hazards: Aalen's effects that change with time, and Lin and Ying's constant ones."""

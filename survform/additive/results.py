@@ -1,0 +1,173 @@
+"""The results of `aareg`: constant effects as parameters, and Aalen's cumulative coefficients."""
+
+from contextlib import suppress
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from survform.additive.aalen import Increments, LeastSquares
+from survform.core.arrays import FloatArray
+from survform.core.display import critical_value, tabulate_tests
+from survform.core.errors import SurvformError, check_option, check_size, warn
+from survform.core.labels import LabelMap, labelled
+from survform.core.saving import saved
+from survform.curves.reading import time_label
+from survform.curves.steps import ROUNDING, as_times
+from survform.effects.results import EffectResults
+from survform.plots.additive import draw_cumulative
+from survform.plots.panels import MOST_PANELS, label, panels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from survform.additive.model import AdditiveHazards
+
+MOST_ROBUST = 25  # times at which a robust variance is computed by default
+
+
+@saved
+class AdditiveHazardsResults(EffectResults):
+    """A fitted additive hazards model. `params` are further events for each unit of person-time.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> fit = sf.aareg("Surv(days / 365.25, dc != 2) ~ C(sex)", sf.datasets.load("melanoma")).fit()
+    >>> fit.params.round(3).to_dict()
+    {'C(sex)[T.2]': 0.041}
+    """
+
+    model: "AdditiveHazards"
+
+    def _least_squares(self) -> LeastSquares:
+        return LeastSquares(self.model.sample, self.model.nmin, not self.model.robust)
+
+    @cached_property
+    def _increments(self) -> Increments:
+        return self._least_squares().increments()
+
+    @property
+    def _terms(self) -> list[str]:
+        return ["Intercept", *self.model.names]
+
+    def _keep(self) -> None:
+        super()._keep()
+        with suppress(SurvformError):
+            _ = self._increments
+
+    def _robust(self, factors: list[FloatArray]) -> FloatArray:
+        """The robust variances of some sums of the steps times factors."""
+        rows, variance = self._least_squares(), self.model.variance()
+        return np.array([np.diag(variance.covariance(rows.influence(own))) for own in factors])
+
+    def cumulative(self, times: ArrayLike | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Aalen's cumulative coefficients, whose slopes are the effects on the hazard.
+
+        Parameters
+        ----------
+        times : float or list, optional
+            By default the event times; under a robust variance, an even selection of them.
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            `term, time, coef, se, lower, upper`. The intercept is the cumulative hazard at
+            covariates 0. They are NaN once too few are at risk to estimate them.
+        """
+        found, size = self._increments, len(self._terms)
+        if found.skipped:
+            warn(
+                f"At {found.skipped:,} event times too few are at risk, or some covariate does not "
+                "vary among them, so the cumulative coefficients leave those events out."
+            )
+        if times is None:
+            count = min(len(found.time), MOST_ROBUST if self.model.robust else len(found.time))
+            times = found.time[np.linspace(0, len(found.time) - 1, count).round().astype(int)]
+        times = as_times(times)
+        check_size(12.0 * size * len(times), "This table", "Ask for fewer times.")
+        reached = np.searchsorted(found.time, times + ROUNDING * np.abs(times), "right")
+        coef, variance = (
+            np.vstack([np.zeros(size), steps.cumsum(axis=0)])[reached]
+            for steps in (found.step, found.variance)
+        )
+        if self.model.robust:
+            step = np.indices(found.step.shape)[0]
+            variance = self._robust([(step < k) * 1.0 for k in reached]).reshape(-1, size)
+        coef, se = (np.where(times < found.end, v.T, np.nan).ravel() for v in (coef, variance**0.5))
+        margin = critical_value(alpha, self.model.df_design) * se
+        columns = {"term": np.repeat(self._terms, len(times)), "time": np.tile(times, size)}
+        columns |= {"coef": coef, "se": se, "lower": coef - margin, "upper": coef + margin}
+        return pd.DataFrame(columns)
+
+    def test_cumulative(self) -> pd.DataFrame:
+        """Aalen's test that each cumulative coefficient stays at 0: `statistic, df, pvalue`.
+
+        It sums the steps, each weighted by its precision.
+        """
+        found = self._increments
+        variance = (found.variance * found.precision**2).sum(axis=0)
+        if self.model.robust:
+            variance = self._robust([found.precision])[0]
+        statistics = (found.step * found.precision).sum(axis=0) ** 2 / variance
+        tests = {term: (value, 1) for term, value in zip(self._terms, statistics, strict=True)}
+        return tabulate_tests(tests, "term", self.model.df_design)
+
+    def _prediction(self, newdata: Any, which: str, times: Any, errors: bool) -> Any:
+        check_option("which", which, ["linear"])
+        return super()._prediction(newdata, which, times, errors)
+
+    def plot(  # type: ignore[override]
+        self,
+        ax: "Axes | None" = None,
+        *,
+        term: str | None = None,
+        alpha: float = 0.05,
+        labels: LabelMap = None,
+    ) -> "Axes":
+        """Draw each cumulative coefficient, with the constant effect as a dashed line.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            For one `term`.
+        term : str, optional
+            A coefficient's name, or "Intercept". By default all the others are drawn.
+        alpha : float
+        labels : dict, optional
+
+        Returns
+        -------
+        Axes
+            Of several panels, the first.
+        """
+        check_option("term", term, [None, *self._terms])
+        terms = [term] if term else self._terms[1:] or self._terms
+        if len(terms) > (MOST_PANELS if ax is None else 1):
+            raise SurvformError(
+                f"There is no room for all coefficients. Choose one: term={terms[0]!r}."
+            )
+        table, found, made = self.cumulative(alpha=alpha), self._increments, panels(len(terms), ax)
+        time = np.append(found.start, found.time)
+        for panel, name in zip(made, terms, strict=True):
+            own = table[table["term"] == name]
+            coef = np.append(0, found.step[:, self._terms.index(name)].cumsum())
+            squares = np.interp(time, [time[0], *own["time"]], [0, *own["se"] ** 2])
+            draw_cumulative(
+                panel,
+                time,
+                coef,
+                critical_value(alpha, self.model.df_design) * squares**0.5,
+                self.params.get(name),
+            )
+            label(
+                panel,
+                labelled(name, labels),
+                "",
+                time_label(self.model.design),
+                "Cumulative coefficient",
+            )
+        return made[0]

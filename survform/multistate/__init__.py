@@ -1,0 +1,1 @@
+"""Several states: their probabilities, Cox models of the transitions, and pseudo-values."""
