@@ -5,11 +5,16 @@ from survform import extensions as extensions
 from survform import legacy as legacy
 from survform.additive.model import AdditiveHazards, aareg
 from survform.additive.results import AdditiveHazardsResults
+from survform.core.display import ChiSquareTest
 from survform.core.errors import SurvformError, SurvformWarning
+from survform.cox.diagnostics.calibration import Calibration
+from survform.cox.diagnostics.concordance import Concordance
+from survform.cox.diagnostics.cumulative_residuals_results import Assessment
+from survform.cox.diagnostics.proportional_hazards_results import PHCheck
 from survform.cox.finegray.model import FineGray, finegray
-from survform.cox.finegray.results import FineGrayResults
+from survform.cox.finegray.results import FineGrayResults, PredictedIncidence
 from survform.cox.frailty.model import SharedFrailty
-from survform.cox.frailty.results import SharedFrailtyResults
+from survform.cox.frailty.results import BoundaryTest, SharedFrailtyResults
 from survform.cox.model import CoxPH, coxph
 from survform.cox.results import CoxPHResults
 from survform.curves.estimators.cumulative_incidence import CumulativeIncidence
@@ -23,8 +28,12 @@ from survform.formula.input.weights import Survey
 from survform.formula.reshape import survsplit, tmerge
 from survform.imputation.impute import impute
 from survform.imputation.results import PooledResults, pool
-from survform.inference.selection import anova, stepwise
+from survform.inference.bootstrap import Bootstrap
+from survform.inference.prediction import Prediction
+from survform.inference.results import Results
+from survform.inference.selection import Selection, anova, stepwise
 from survform.inference.subsets import best_subsets
+from survform.inference.summary import Summary
 from survform.lifetables.actuarial.life_table import LifeTable, lifetable
 from survform.lifetables.gsk.model import GSK, gsk
 from survform.lifetables.gsk.results import GSKResults
@@ -70,8 +79,14 @@ __all__ = [
     "SMR",
     "AdditiveHazards",
     "AdditiveHazardsResults",
+    "Assessment",
+    "Bootstrap",
+    "BoundaryTest",
+    "Calibration",
     "CaseCohort",
     "CaseCohortResults",
+    "ChiSquareTest",
+    "Concordance",
     "ConditionalLogit",
     "ConditionalLogitResults",
     "CoxPH",
@@ -90,18 +105,24 @@ __all__ = [
     "Interaction",
     "LifeTable",
     "NetSurvival",
+    "PHCheck",
     "PersonYears",
     "PoissonRates",
     "PoissonRatesResults",
     "PooledResults",
+    "PredictedIncidence",
+    "Prediction",
     "PseudoReg",
     "PseudoRegResults",
     "RateTable",
+    "Results",
+    "Selection",
     "SharedFrailty",
     "SharedFrailtyResults",
     "StateCox",
     "StateCoxResults",
     "StateCurves",
+    "Summary",
     "SurvDiff",
     "SurvExp",
     "SurvReg",

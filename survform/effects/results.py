@@ -18,6 +18,7 @@ from survform.effects.dose_response import DoseResponse, dose_response
 from survform.effects.evalues import evalues
 from survform.effects.interaction import Interaction, interaction
 from survform.effects.subgroups import subgroups
+from survform.formula.arguments import Data
 from survform.formula.sample.sample import Sample
 from survform.inference.pooling import Wald
 from survform.inference.results import Results
@@ -197,7 +198,7 @@ class EffectResults(Results):
         exposure: str,
         by: str | Sequence[str],
         *,
-        data: Any = None,
+        data: Data | None = None,
         labels: LabelMap = None,
         alpha: float = 0.05,
     ) -> Table:
@@ -283,7 +284,7 @@ class EffectResults(Results):
         at: Mapping[str, Any],
         times: ArrayLike,
         *,
-        data: Any = None,
+        data: Data | None = None,
         weights: str | ArrayLike | None = None,
         target: Literal["population", "sample"] | None = None,
         start_time: float | None = None,

@@ -30,5 +30,7 @@ Missing: TypeAlias = Literal["drop", "raise"]
 Level: TypeAlias = Hashable | Mapping[str, Hashable]
 # A number for each level or parameter: in order, or by name.
 Numbers: TypeAlias = ArrayLike | Mapping[str, float] | Mapping[int, float] | pd.Series
+# Linear combinations of parameters: as text, as rows, or as rows with their values.
+Hypothesis: TypeAlias = str | ArrayLike | tuple[ArrayLike, ArrayLike]
 Seed: TypeAlias = int | np.random.Generator | None
 File: TypeAlias = str | PathLike[str] | IO[bytes]

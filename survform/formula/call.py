@@ -1,15 +1,16 @@
 """The call that made a model, to make it again with other terms or on some of the rows."""
 
 import functools
+import inspect
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from survform.core.arrays import BoolArray
-from survform.core.errors import collected_warnings
+from survform.core.errors import Checked, collected_warnings, strict_keywords
 from survform.formula.evaluation.design import Accepts, Design
 from survform.formula.evaluation.scope import pinned
 from survform.formula.prepare import read_sample
@@ -77,3 +78,19 @@ def recording(from_formula: Callable[..., Any]) -> Callable[..., Any]:
         return model
 
     return _recorded
+
+
+def as_function(from_formula: Checked, name: str) -> Checked:
+    """A model's `from_formula` as a function with a name of its own, which `help` and errors show."""
+
+    @functools.wraps(from_formula)
+    def _function(*args: Any, **options: Any) -> Any:
+        return from_formula(*args, **options)
+
+    _function.__name__ = _function.__qualname__ = name
+    model = from_formula.__self__  # type: ignore[attr-defined]
+    signature = inspect.signature(from_formula).replace(return_annotation=model)
+    _function.__annotations__ = from_formula.__annotations__ | {"return": model}
+    # statsmodels' MICE asks `coxph` for `from_formula`, as it does `CoxPH`.
+    vars(_function).update(__signature__=signature, from_formula=from_formula)
+    return cast(Checked, strict_keywords(_function))

@@ -10,7 +10,7 @@ from survform.core.arrays import IntArray, expand
 from survform.core.errors import SurvformError, collected_warnings, listed, strict_keywords, warn
 from survform.core.risksets import EventTimes
 from survform.core.times import distinct, snap
-from survform.formula.arguments import PerRow
+from survform.formula.arguments import Data, PerRow, RowWeights
 from survform.formula.evaluation.design import Accepts
 from survform.formula.evaluation.evaluate import Evaluator
 from survform.formula.evaluation.operators import is_text
@@ -26,11 +26,11 @@ from survform.formula.sample.sample import Sample
 @strict_keywords
 def survsplit(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    weights: Any = None,
+    weights: RowWeights | None = None,
     id: PerRow | None = None,
-    subset: Any = None,
+    subset: PerRow | None = None,
     missing: Literal["drop", "raise"] = "drop",
     timefix: bool = True,
 ) -> pd.DataFrame:
@@ -90,13 +90,13 @@ def survsplit(
 @strict_keywords
 def tmerge(
     formula: str,
-    data: Any,
-    visits: Any,
+    data: Data,
+    visits: Data,
     *,
     id: str,
     time: str,
     columns: Sequence[str] | None = None,
-    subset: Any = None,
+    subset: PerRow | None = None,
     missing: Literal["drop", "raise"] = "drop",
     timefix: bool = True,
 ) -> pd.DataFrame:

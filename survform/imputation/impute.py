@@ -9,7 +9,7 @@ import pandas as pd
 from survform.core.arrays import FloatArray, IntArray, sum_by
 from survform.core.errors import SurvformError, check_size, listed, strict_keywords, warn
 from survform.core.progress import progress
-from survform.formula.arguments import PerRow, RowWeights
+from survform.formula.arguments import Data, PerRow, RowWeights, Seed
 from survform.formula.evaluation.design import Accepts, Design
 from survform.formula.evaluation.evaluate import Evaluator
 from survform.formula.evaluation.response import Times
@@ -32,10 +32,10 @@ SCALES = ("log", "log2", "log10", "log1p", "sqrt")
 @strict_keywords
 def impute(
     formula: str,
-    data: Any,
+    data: Data,
     m: int = 20,
     *,
-    seed: Any = None,
+    seed: Seed = None,
     maxiter: int = 10,
     weights: RowWeights | None = None,
     id: PerRow | None = None,

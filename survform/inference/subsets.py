@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError, collected_warnings, strict_keywords, warn
@@ -21,7 +22,7 @@ Terms = tuple[str, ...]
 
 @strict_keywords
 def best_subsets(
-    model: LikelihoodModel | Results, size: Any = None, *, best: int = 1
+    model: LikelihoodModel | Results, size: ArrayLike | None = None, *, best: int = 1
 ) -> pd.DataFrame:
     """Find the sets of terms that have the largest score statistic, for each number of terms.
 

@@ -1,7 +1,6 @@
 """Cox's (1953) F test that two exponential samples have one rate."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +11,7 @@ from survform.core.display import Displayed, Section, format_number, format_pval
 from survform.core.errors import SurvformError, listed, strict_keywords
 from survform.core.saving import saved
 from survform.curves.groups import group_labels
-from survform.formula.arguments import PerRow
+from survform.formula.arguments import Data, PerRow, RowWeights
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.groups import Groups, with_levels
 from survform.formula.prepare import prepare
@@ -72,11 +71,11 @@ class FTest(Displayed):
 @strict_keywords
 def cox_f_test(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    weights: Any = None,
+    weights: RowWeights | None = None,
     id: PerRow | None = None,
-    subset: Any = None,
+    subset: PerRow | None = None,
     missing: str = "drop",
     alpha: float = 0.05,
 ) -> FTest:
@@ -100,6 +99,10 @@ def cox_f_test(
     Returns
     -------
     FTest
+
+    References
+    ----------
+    Cox, D. R. (1953). Some simple approximate tests for Poisson variates. Biometrika 40, 354-360.
 
     Examples
     --------

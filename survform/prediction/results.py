@@ -19,6 +19,7 @@ from survform.curves.reading import time_label
 from survform.curves.results import Curves
 from survform.curves.steps import as_times
 from survform.effects.results import EffectResults
+from survform.formula.arguments import Columns, Data
 from survform.formula.arrays import named_columns
 from survform.formula.input.groups import with_levels
 from survform.formula.input.source import Source
@@ -133,7 +134,7 @@ class PredictingResults(EffectResults):
 
     def predict(
         self,
-        newdata: Any = None,
+        newdata: Columns | None = None,
         which: str = "linear",
         times: ArrayLike | None = None,
         *,
@@ -172,7 +173,7 @@ class PredictingResults(EffectResults):
 
     def get_prediction(
         self,
-        newdata: Any = None,
+        newdata: Columns | None = None,
         which: str = "linear",
         times: ArrayLike | None = None,
         *,
@@ -242,7 +243,7 @@ class PredictingResults(EffectResults):
 
     def survfit(
         self,
-        newdata: Any = None,
+        newdata: Columns | None = None,
         *,
         id: str | None = None,
         method: str | None = None,
@@ -332,7 +333,7 @@ class PredictingResults(EffectResults):
         self,
         at: Mapping[str, Any] | pd.DataFrame | None = None,
         *,
-        data: Any = None,
+        data: Data | None = None,
         weights: str | ArrayLike | None = None,
         target: Target | None = None,
         start_time: float | None = None,

@@ -15,8 +15,9 @@ from survform.cox.finegray.results import FineGrayResults
 from survform.cox.finegray.subdistribution import COMPETING, FollowUp, extended
 from survform.cox.likelihood import PartialLikelihood
 from survform.cox.setup import estimable, partial_likelihood
-from survform.formula.arguments import PerRow
+from survform.formula.arguments import Columns, Data, Level, PerRow, RowWeights
 from survform.formula.arrays import as_sample, named_columns
+from survform.formula.call import as_function
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.weights import Survey
 from survform.formula.prepare import complete, read_sample
@@ -75,14 +76,14 @@ class FineGray(LikelihoodModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: Columns,
+        exog: Columns | None = None,
         *,
-        cause: Any = None,
-        strata: Any = None,
-        cluster: Any = None,
-        offset: Any = None,
-        weights: Any = None,
+        cause: Level | None = None,
+        strata: Columns | None = None,
+        cluster: Columns | None = None,
+        offset: Columns | None = None,
+        weights: RowWeights | None = None,
         id: PerRow | None = None,
         survey: Survey | None = None,
         missing: Literal["drop", "raise"] = "drop",
@@ -123,13 +124,13 @@ class FineGray(LikelihoodModel):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: Data,
         *,
-        cause: Any = None,
-        weights: Any = None,
+        cause: Level | None = None,
+        weights: RowWeights | None = None,
         id: PerRow | None = None,
         survey: Survey | None = None,
-        subset: Any = None,
+        subset: PerRow | None = None,
         missing: Literal["drop", "raise"] = "drop",
         timefix: bool = True,
         ties: Literal["efron", "breslow"] = "efron",
@@ -164,6 +165,14 @@ class FineGray(LikelihoodModel):
         Returns
         -------
         FineGray
+
+        References
+        ----------
+        Fine, J. P. and Gray, R. J. (1999). A proportional hazards model for the subdistribution of
+        a competing risk. Journal of the American Statistical Association 94, 496-509.
+
+        Geskus, R. B. (2011). Cause-specific cumulative incidence estimation and the Fine and Gray
+        model under both left truncation and right censoring. Biometrics 67, 39-49.
 
         Examples
         --------
@@ -290,4 +299,4 @@ def _for_cause(sample: Sample, cause: Any) -> tuple[Any, Sample]:
     return times.causes[position], sample
 
 
-finegray = FineGray.from_formula
+finegray = as_function(FineGray.from_formula, "finegray")

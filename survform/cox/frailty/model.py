@@ -18,7 +18,7 @@ from survform.cox.frailty.likelihood import FrailtyOptimum, Penalized
 from survform.cox.frailty.results import SharedFrailtyResults
 from survform.cox.likelihood import PartialLikelihood
 from survform.cox.setup import estimable, partial_likelihood
-from survform.formula.arguments import PerRow
+from survform.formula.arguments import Columns, Data, Numbers, PerRow, RowWeights
 from survform.formula.arrays import as_sample
 from survform.formula.evaluation.design import Accepts
 from survform.formula.prepare import prepare
@@ -59,6 +59,11 @@ class SharedFrailty(LikelihoodModel):
     missing, timefix, ties, robust
         As in `coxph`.
 
+    References
+    ----------
+    Therneau, T. M., Grambsch, P. M. and Pankratz, V. S. (2003). Penalized survival models and
+    frailty. Journal of Computational and Graphical Statistics 12, 156-175.
+
     Examples
     --------
     >>> import numpy as np
@@ -81,13 +86,13 @@ class SharedFrailty(LikelihoodModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: Columns,
+        exog: Columns | None = None,
         *,
-        frailty: Any = None,
-        strata: Any = None,
-        offset: Any = None,
-        weights: Any = None,
+        frailty: Columns | None = None,
+        strata: Columns | None = None,
+        offset: Columns | None = None,
+        weights: RowWeights | None = None,
         id: PerRow | None = None,
         dist: Literal["gamma", "gaussian"] = "gamma",
         theta: float | None = None,
@@ -134,11 +139,11 @@ class SharedFrailty(LikelihoodModel):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: Data,
         *,
-        weights: Any = None,
+        weights: RowWeights | None = None,
         id: PerRow | None = None,
-        subset: Any = None,
+        subset: PerRow | None = None,
         missing: Literal["drop", "raise"] = "drop",
         timefix: bool = True,
         ties: Literal["efron", "breslow"] = "efron",
@@ -221,7 +226,7 @@ class SharedFrailty(LikelihoodModel):
 
     def fit(
         self,
-        start_params: Any = None,
+        start_params: Numbers | None = None,
         method: str = "newton",
         maxiter: int | None = None,
         disp: bool = False,

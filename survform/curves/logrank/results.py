@@ -29,6 +29,7 @@ from survform.curves.logrank.scores import (
     spread,
 )
 from survform.curves.runs import quotient
+from survform.formula.arguments import Level
 from survform.formula.input.groups import with_levels
 
 ADJUSTMENTS = (
@@ -115,6 +116,13 @@ class SurvDiff(Displayed):
         DataFrame
             `statistic, df, pvalue` in the rows `overall, overall_approx`, and with scores
             `trend, trend_approx, departure`. An approximation that does not hold is NaN.
+
+        References
+        ----------
+        Breslow, N. E. (1975). Analysis of survival data under the proportional hazards model.
+        International Statistical Review 43, 45-57.
+
+        Tarone, R. E. (1975). Tests for trend in life table analysis. Biometrika 62, 679-682.
         """
         u, cov = self._corrected(self.scores.to_numpy()), self.cov.to_numpy()
         tables, expected = self._tables, self._expected
@@ -170,7 +178,7 @@ class SurvDiff(Displayed):
         columns |= {"statistic": np.where(tested, statistic, np.nan), "df": df.astype(int)}
         return pd.DataFrame(columns | {"pvalue": pvalue, "pvalue_adjusted": adjusted})
 
-    def rate_ratios(self, reference: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+    def rate_ratios(self, reference: Level | None = None, alpha: float = 0.05) -> pd.DataFrame:
         """Each group's death rate against that of a `reference` level, by default the first.
 
         Returns
@@ -179,6 +187,11 @@ class SurvDiff(Displayed):
             The grouping columns; `ratio, lower, upper`, the ratio of the two values of O/E; and
             `mh_ratio, mh_lower, mh_upper`, Mantel and Haenszel's estimate. The reference has
             ratios of 1 and no limits. Neither depends on the test's `method`.
+
+        References
+        ----------
+        Mantel, N. and Haenszel, W. (1959). Statistical aspects of the analysis of data from
+        retrospective studies of disease. Journal of the National Cancer Institute 22, 719-748.
         """
         if self._test.variance == "robust":
             raise SurvformError(

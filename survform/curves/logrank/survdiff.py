@@ -14,7 +14,7 @@ from survform.curves.logrank.results import SurvDiff
 from survform.curves.logrank.risk_tables import Tables, count_at, count_at_risk, count_deaths
 from survform.curves.logrank.scores import Method, RankTest, Subjects, VarianceName, pooled_hazard
 from survform.curves.reading import SPECIALS, changes_group, check_table_weights, weight_notes
-from survform.formula.arguments import PerRow
+from survform.formula.arguments import Data, PerRow, RowWeights
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.groups import Groups
 from survform.formula.input.weights import Survey
@@ -34,12 +34,12 @@ NOT_AT_RISK = {"half": 0.5, "full": 0.0, "none": 1.0}
 @strict_keywords
 def survdiff(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    weights: Any = None,
+    weights: RowWeights | None = None,
     id: PerRow | None = None,
     survey: Survey | None = None,
-    subset: Any = None,
+    subset: PerRow | None = None,
     missing: str = "drop",
     method: Method = "logrank",
     rho: float | None = None,
@@ -75,6 +75,14 @@ def survdiff(
     Returns
     -------
     SurvDiff
+
+    References
+    ----------
+    Mantel, N. (1966). Evaluation of survival data and two new rank order statistics arising in its
+    consideration. Cancer Chemotherapy Reports 50, 163-170.
+
+    Harrington, D. P. and Fleming, T. R. (1982). A class of rank test procedures for censored
+    survival data. Biometrika 69, 553-566.
 
     Examples
     --------

@@ -7,14 +7,16 @@ from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.errors import SurvformError, check_option, listed, warn
 from survform.core.newton import Evaluation, Optimum
 from survform.core.saving import saved
-from survform.formula.arguments import PerRow
+from survform.formula.arguments import Columns, Data, PerRow, RowWeights
 from survform.formula.arrays import as_sample, named_columns
+from survform.formula.call import as_function
 from survform.formula.evaluation.design import Accepts, Design
 from survform.formula.input.source import Source
 from survform.formula.input.weights import Survey
@@ -24,6 +26,7 @@ from survform.inference import variance
 from survform.inference.model import LikelihoodModel
 from survform.inference.nesting import in_span
 from survform.inference.summary import pooled_causes
+from survform.inference.variance import Matrix
 from survform.lifetables.gsk import cell_design
 from survform.lifetables.gsk.covariance import checked_covariance, independent_blocks, whitener
 from survform.lifetables.gsk.grouping import Grouping
@@ -82,7 +85,9 @@ class GSK(LikelihoodModel):
     caches = ("_whitened",)
     row_groups: IntArray | None = None  # the group of each row of the data
 
-    def __init__(self, endog: Any, exog: Any, cov: Any, *, scale: ScaleName | None = None) -> None:
+    def __init__(
+        self, endog: Columns, exog: Columns, cov: Matrix, *, scale: ScaleName | None = None
+    ) -> None:
         check_option("scale", scale, (None, *SCALES))
         sample = _array_sample(endog, exog)
         _warn_if_reordered(cov, "cov=", sample.index, endog, exog)
@@ -122,19 +127,19 @@ class GSK(LikelihoodModel):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: Data,
         *,
-        at: Any = None,
+        at: ArrayLike | None = None,
         window: float | None = None,
-        breaks: Any = None,
+        breaks: ArrayLike | None = None,
         scale: ScaleName = "log",
         variance: Variance = "multinomial",
         add: float = 0,
         groups: str | Sequence[str] | None = None,
-        weights: Any = None,
+        weights: RowWeights | None = None,
         id: PerRow | None = None,
         survey: Survey | None = None,
-        subset: Any = None,
+        subset: PerRow | None = None,
         missing: Literal["drop", "raise"] = "drop",
         timefix: bool = True,
         robust: bool | None = None,
@@ -170,6 +175,15 @@ class GSK(LikelihoodModel):
         -------
         GSK
 
+        References
+        ----------
+        Grizzle, J. E., Starmer, C. F. and Koch, G. G. (1969). Analysis of categorical data by
+        linear models. Biometrics 25, 489-504.
+
+        Koch, G. G., Johnson, W. D. and Tolley, H. D. (1972). A linear models approach to the
+        analysis of survival and extent of disease in multidimensional contingency tables. Journal
+        of the American Statistical Association 67, 783-796.
+
         Examples
         --------
         >>> import survform as sf
@@ -194,7 +208,9 @@ class GSK(LikelihoodModel):
         return model
 
     @classmethod
-    def from_table(cls, counts: Any, exog: Any, response: Any, *, add: float = 0) -> Self:
+    def from_table(
+        cls, counts: Columns, exog: Columns, response: Sequence[str | ArrayLike], *, add: float = 0
+    ) -> Self:
         """Set up a linear model for functions of the proportions in a contingency table.
 
         Parameters
@@ -212,6 +228,11 @@ class GSK(LikelihoodModel):
         Returns
         -------
         GSK
+
+        References
+        ----------
+        Grizzle, J. E., Starmer, C. F. and Koch, G. G. (1969). Analysis of categorical data by
+        linear models. Biometrics 25, 489-504.
 
         Examples
         --------
@@ -352,4 +373,4 @@ def _array_sample(endog: Any, exog: Any) -> Sample:
     return as_sample(endog, exog, FROM_ARRAYS, {})
 
 
-gsk = GSK.from_formula
+gsk = as_function(GSK.from_formula, "gsk")

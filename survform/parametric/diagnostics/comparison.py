@@ -31,6 +31,11 @@ def compare(*fits: Results) -> pd.DataFrame:
         between the fitted and the Kaplan-Meier curve of all the rows, up to the last event.
         `Grouped()` fits add `rsse`, the root of the sum of its squares at the intervals' ends.
 
+    References
+    ----------
+    Lee, E. T. and Go, O. T. (1997). Survival analysis in public health research. Annual Review of
+    Public Health 18, 105-134.
+
     Examples
     --------
     >>> import survform as sf

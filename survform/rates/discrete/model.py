@@ -2,18 +2,20 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from survform.core.arrays import BoolArray, FloatArray, IntArray, sum_by
 from survform.core.errors import SurvformError, check_option, check_size, listed
 from survform.core.newton import Evaluation
 from survform.core.saving import saved
 from survform.curves.groups import group_labels
-from survform.formula.arguments import PerRow
+from survform.formula.arguments import Columns, Data, Numbers, PerRow, RowWeights
 from survform.formula.arrays import as_sample
+from survform.formula.call import as_function
 from survform.formula.evaluation.coding import MAX_LEVELS
 from survform.formula.evaluation.design import MAIN, Accepts
 from survform.formula.evaluation.functions import band_labels, checked_breaks
@@ -72,16 +74,16 @@ class DiscreteHazard(CellModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: Columns,
+        exog: Columns | None = None,
         *,
-        breaks: Any = None,
+        breaks: ArrayLike | None = None,
         link: LinkName = "logit",
         withdrawals: Withdrawals = "half",
-        strata: Any = None,
-        cluster: Any = None,
-        offset: Any = None,
-        weights: Any = None,
+        strata: Columns | None = None,
+        cluster: Columns | None = None,
+        offset: Columns | None = None,
+        weights: RowWeights | None = None,
         id: PerRow | None = None,
         survey: Survey | None = None,
         missing: Literal["drop", "raise"] = "drop",
@@ -106,7 +108,7 @@ class DiscreteHazard(CellModel):
             breaks = _breaks(sample, breaks)
             sample = with_codings(person_periods(sample, breaks, withdrawals), self.accepts)
         require_events(sample)
-        self.breaks, self.link, self.withdrawals = breaks, link, withdrawals
+        self.breaks, self.link, self.withdrawals = cast(FloatArray, breaks), link, withdrawals
         self.title, self.ratio_name = LINKS[link].title, LINKS[link].ratio
         self.by_interval = _interval_columns(sample)
         sample = without_debts(sample, self._cell(sample))
@@ -124,15 +126,15 @@ class DiscreteHazard(CellModel):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: Data,
         *,
-        breaks: Any = None,
+        breaks: ArrayLike | None = None,
         link: LinkName = "logit",
         withdrawals: Withdrawals = "half",
-        weights: Any = None,
+        weights: RowWeights | None = None,
         id: PerRow | None = None,
         survey: Survey | None = None,
-        subset: Any = None,
+        subset: PerRow | None = None,
         missing: Literal["drop", "raise"] = "drop",
         timefix: bool = True,
         robust: bool | None = None,
@@ -157,6 +159,14 @@ class DiscreteHazard(CellModel):
         Returns
         -------
         DiscreteHazard
+
+        References
+        ----------
+        Cox, D. R. (1972). Regression models and life-tables. Journal of the Royal Statistical
+        Society B 34, 187-220.
+
+        Prentice, R. L. and Gloeckler, L. A. (1978). Regression analysis of grouped survival data
+        with application to breast cancer data. Biometrics 34, 57-67.
 
         Examples
         --------
@@ -260,7 +270,7 @@ class DiscreteHazard(CellModel):
     def evaluate(self, z: FloatArray) -> Evaluation:
         return self.cells.evaluate(z)
 
-    def information(self, params: Any) -> FloatArray:
+    def information(self, params: Numbers) -> FloatArray:
         """The observed information. Standard errors use the expected, as those of R's glm do."""
         found = self.cells.evaluate(self.coordinates(params), observed=True).information
         return self.inverse_basis.T @ found @ self.inverse_basis
@@ -311,4 +321,4 @@ def _interval_columns(sample: Sample) -> pd.DataFrame:
     return pd.DataFrame(columns, index=range(len(sample))).groupby(sample.extras[INTERVAL]).first()
 
 
-discrete_hazard = DiscreteHazard.from_formula
+discrete_hazard = as_function(DiscreteHazard.from_formula, "discrete_hazard")

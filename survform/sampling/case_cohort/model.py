@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, Literal, NoReturn, Self, get_args
+from typing import Any, Literal, NoReturn, Self, cast, get_args
 
 import numpy as np
 
@@ -13,7 +13,9 @@ from survform.core.linalg import inverse
 from survform.core.newton import Evaluation, maximize, newton_step
 from survform.core.saving import saved
 from survform.cox.setup import estimable
+from survform.formula.arguments import Columns, Data, Numbers, PerRow
 from survform.formula.arrays import as_sample, named_columns
+from survform.formula.call import as_function
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.source import Source
 from survform.formula.prepare import plan, prepare
@@ -29,7 +31,7 @@ from survform.sampling.case_cohort.pseudo_likelihood import (
     PseudoLikelihood,
 )
 from survform.sampling.case_cohort.results import CaseCohortResults
-from survform.sampling.case_cohort.study import read_study
+from survform.sampling.case_cohort.study import Study, read_study
 from survform.sampling.cohort import refuse_weights, require_events
 
 Ties = Literal["efron", "breslow"]
@@ -75,23 +77,23 @@ class CaseCohort(LikelihoodModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: Columns,
+        exog: Columns | None = None,
         *,
-        subcohort: Any,
-        cohort_size: Any,
-        id: Any = None,
-        stratum: Any = None,
+        subcohort: PerRow,
+        cohort_size: PerRow | Numbers,
+        id: PerRow | None = None,
+        stratum: PerRow | list[str] | None = None,
         method: Method = "prentice",
         ties: Ties | None = None,
-        strata: Any = None,
-        offset: Any = None,
+        strata: Columns | None = None,
+        offset: Columns | None = None,
         missing: Literal["drop", "raise"] = "drop",
         timefix: bool = True,
     ) -> None:
         self.method, self.ties = method, _checked_options(method, ties, stratum)
         if isinstance(endog, Sample):
-            sample, self._study = endog, cohort_size
+            sample, self._study = endog, cast(Study, cohort_size)
         elif isinstance(endog, str):
             raise SurvformError("The class takes arrays. For a formula, call cch(formula, data).")
         else:
@@ -121,16 +123,16 @@ class CaseCohort(LikelihoodModel):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: Data,
         *,
-        subcohort: Any,
-        cohort_size: Any,
-        id: Any = None,
-        stratum: Any = None,
+        subcohort: PerRow,
+        cohort_size: PerRow | Numbers,
+        id: PerRow | None = None,
+        stratum: PerRow | list[str] | None = None,
         method: Method = "prentice",
         ties: Ties | None = None,
         weights: None = None,
-        subset: Any = None,
+        subset: PerRow | None = None,
         missing: Literal["drop", "raise"] = "drop",
         timefix: bool = True,
     ) -> Self:
@@ -164,6 +166,14 @@ class CaseCohort(LikelihoodModel):
         -------
         CaseCohort
 
+        References
+        ----------
+        Prentice, R. L. (1986). A case-cohort design for epidemiologic cohort studies and disease
+        prevention trials. Biometrika 73, 1-11.
+
+        Borgan, O., Langholz, B., Samuelsen, S. O., Goldstein, L. and Pogoda, J. (2000). Exposure
+        stratified case-cohort designs. Lifetime Data Analysis 6, 39-58.
+
         Examples
         --------
         >>> import survform as sf
@@ -189,7 +199,7 @@ class CaseCohort(LikelihoodModel):
             subset,
             missing,
         )
-        return cls(sample, subcohort=None, cohort_size=study, method=method, ties=ties)
+        return cls(sample, subcohort=[], cohort_size=study, method=method, ties=ties)
 
     @cached_property
     def pseudo_likelihood(self) -> PseudoLikelihood:
@@ -294,4 +304,4 @@ def _with_notes(sample: Sample, notes: tuple[str, ...]) -> Sample:
     return replace(sample, design=replace(sample.design, notes=notes))
 
 
-cch = CaseCohort.from_formula
+cch = as_function(CaseCohort.from_formula, "cch")

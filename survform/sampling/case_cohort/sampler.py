@@ -8,6 +8,7 @@ import pandas as pd
 
 from survform.core.arrays import FloatArray, IntArray, expand
 from survform.core.errors import SurvformError, strict_keywords
+from survform.formula.arguments import Data, Numbers, PerRow, Seed
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.groups import Groups
 from survform.formula.prepare import prepare
@@ -25,14 +26,14 @@ from survform.sampling.cohort import (
 @strict_keywords
 def sample_case_cohort(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    size: Any = None,
-    fraction: Any = None,
-    seed: Any = None,
-    id: Any = None,
+    size: Numbers | None = None,
+    fraction: Numbers | None = None,
+    seed: Seed = None,
+    id: PerRow | None = None,
     weights: None = None,
-    subset: Any = None,
+    subset: PerRow | None = None,
     missing: Literal["drop", "raise"] = "drop",
     timefix: bool = True,
 ) -> pd.DataFrame:
@@ -64,6 +65,11 @@ def sample_case_cohort(
         The data's rows for the subcohort and the cases, with `subcohort` (boolean) and
         `cohort_size`, the number of people in the row's stratum of the cohort. A column of the
         data with one of these names gains a `_`, with a warning.
+
+    References
+    ----------
+    Prentice, R. L. (1986). A case-cohort design for epidemiologic cohort studies and disease
+    prevention trials. Biometrika 73, 1-11.
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """Each person's chance of being in a nested case-control sample, for re-using its controls."""
 
+from collections.abc import Mapping
+from datetime import timedelta
 from typing import Any, Literal
 
 import numpy as np
@@ -10,6 +12,7 @@ from survform.core.arrays import BoolArray, FloatArray, IntArray, weighted_gram
 from survform.core.errors import SurvformError, check_option, strict_keywords
 from survform.core.linalg import independent_columns
 from survform.core.newton import Evaluation, maximize
+from survform.formula.arguments import Data, PerRow
 from survform.formula.evaluation.design import Accepts
 from survform.formula.evaluation.surv import refuse_rows
 from survform.formula.input.columns import as_factor
@@ -34,17 +37,17 @@ SAME_DESIGN = "Give the data, formula, caliper= and subset= that the sample was 
 @strict_keywords
 def ncc_weights(
     formula: str,
-    data: Any,
-    sampled: Any,
+    data: Data,
+    sampled: PerRow | Data,
     *,
     controls: int | Literal["all"] | None = None,
     method: Literal["samuelsen", "logistic"] = "samuelsen",
-    caliper: Any = None,
+    caliper: Mapping[str, float | timedelta] | None = None,
     predictors: str | None = None,
-    other_cases: Any = None,
-    id: Any = None,
+    other_cases: PerRow | None = None,
+    id: PerRow | None = None,
     weights: None = None,
-    subset: Any = None,
+    subset: PerRow | None = None,
     missing: Literal["drop", "raise"] = "drop",
     timefix: bool = True,
 ) -> pd.DataFrame:
@@ -81,6 +84,11 @@ def ncc_weights(
     DataFrame
         The data's rows for the cases and the controls, once each, with `probability` and its
         inverse, `weight`. A column of the data with one of these names gains a `_`, with a warning.
+
+    References
+    ----------
+    Samuelsen, S. O. (1997). A pseudolikelihood approach to analysis of nested case-control studies.
+    Biometrika 84, 379-394.
 
     Examples
     --------

@@ -10,7 +10,7 @@ import pandas as pd
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.errors import SurvformError, check_size, listed, strict_keywords, warn
 from survform.core.risksets import RiskSets
-from survform.formula.arguments import PerRow
+from survform.formula.arguments import Data, PerRow, Seed
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.groups import Groups
 from survform.formula.prepare import read_sample
@@ -33,16 +33,16 @@ CALIPERS = "within calipers"  # in the column pool, for cases that each have the
 @strict_keywords
 def sample_ncc(
     formula: str,
-    data: Any,
+    data: Data,
     *,
     controls: int | Literal["all"] = 1,
-    seed: Any = None,
+    seed: Seed = None,
     caliper: Mapping[str, Any] | None = None,
     countermatch: str | None = None,
     covariates: Mapping[str, str] | None = None,
     weights: None = None,
     id: PerRow | None = None,
-    subset: Any = None,
+    subset: PerRow | None = None,
     missing: Literal["drop", "raise"] = "drop",
     timefix: bool = True,
 ) -> pd.DataFrame:
