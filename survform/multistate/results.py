@@ -121,6 +121,15 @@ class StateCoxResults(CoxPHResults):
         """Refused: take the ratio of two of `standardize`'s probabilities."""
         raise SurvformError(f"attributable_fraction() {NOT_A_RISK}")
 
+    def concordance(self, newdata: Any = None) -> Any:
+        """Harrell's C within the transitions. For new data, use that of one `transition`."""
+        if newdata is not None:
+            raise SurvformError(
+                "concordance(newdata) is for one transition: use transition(origin, to).concordance() "
+                "with the rows that are in that origin."
+            )
+        return super().concordance()
+
     def _answer(self, query: Query) -> Any:
         if query.which in ("survival", "quantile"):
             raise SurvformError(f'which="{query.which}" {NOT_A_RISK}')

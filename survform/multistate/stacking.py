@@ -18,6 +18,7 @@ from survform.core.times import near_ties
 from survform.formula.evaluation.coding import Coding, DesignColumn, code
 from survform.formula.evaluation.design import MAIN, Accepts
 from survform.formula.evaluation.response import Times
+from survform.formula.evaluation.surv import ResponseSpec
 from survform.formula.prepare import complete
 from survform.formula.sample.matrices import shape_of
 from survform.formula.sample.sample import Sample
@@ -178,6 +179,7 @@ def one_transition(sample: Sample, graph: Graph, position: int) -> tuple[Sample,
     )
     design = replace(
         design,
+        response=_entering(design.response, graph.states[graph.pairs[position, 1]]),
         sides={MAIN: side},
         codings={MAIN: Coding(columns, levels)},
         columns=design.columns[:-1],
@@ -187,3 +189,16 @@ def one_transition(sample: Sample, graph: Graph, position: int) -> tuple[Sample,
     if rows.strata is not None:
         rows = replace(rows, design=replace(design, strata=rows.strata.levels))
     return rows, list(found)
+
+
+def _entering(response: ResponseSpec, state: Any) -> ResponseSpec:
+    """The response with entry into one state as its event, for summaries and for new rows."""
+    if "censored" not in response.settings:
+        return response
+    status = response.parts["event"]
+    event = Expression(f"({status.code}) == {state!r}", f"{status.label} == {state!r}")
+    parts, times = response.parts | {"event": event}, ("entry", "exit", "event")
+    settings = {name: value for name, value in response.settings.items() if name != "censored"}
+    words = [parts[name].label for name in times if name in parts]
+    words += [f"{k}={v.label}" for k, v in (parts | settings).items() if k not in times]
+    return replace(response, label=f"Surv({', '.join(words)})", parts=parts, settings=settings)

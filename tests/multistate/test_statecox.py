@@ -7,6 +7,8 @@ import pytest
 from scipy import linalg
 
 import survform as sf
+from survform.curves.estimators.recurrences import backward
+from survform.multistate.markov import MarkovModel
 from tests.multistate.data import (
     PATHS,
     RECOVERY,
@@ -57,21 +59,32 @@ def test_against_r(name, data, rhs, options, new):
             assert_close(by_state(table, "probability", states), expected[key])
 
 
-def test_absolute_risk_against_riskregression():
+def as_riskregression(model, chain, weights):
+    """Its derivative of S = product of (1 - dA) is that of exp(-A): it lacks 1 / (1 - dA)."""
+    (when, who), to = chain.place, model.cohort.pairs[chain.transition, 1]
+    added = np.einsum("kt,ab->katb", weights, np.eye(3)).reshape(len(weights), 1, 3, -1)
+    worth = backward(chain.matrices, added * np.ones((chain.matrices.shape[1], 1, 1)))
+    before, after = (chain.probability[k, who, :1] for k in (when - 1, when))
+    return before * worth[when, who, to] - after * worth[when, who, 0]
+
+
+@pytest.mark.parametrize("within", [0.005, 1e-6])
+def test_absolute_risk_against_riskregression(within, monkeypatch):
+    if within < 0.005:  # that factor is the whole difference between its standard errors and ours
+        monkeypatch.setattr(MarkovModel, "_slopes", as_riskregression)
     found, times = sf.statecox(CAUSES, melanoma(), id="id").fit(), [1000, 2000, 3000]
     curves = found.statefit({"age": [40, 70], "sex": [1, 2]}, method="product-limit")
     table = curves.summary_frame(times).query("state == 1")
     assert_close(table["probability"], np.ravel(R["absolute_risk"]["risk"]))
-    # riskRegression's standard errors are near ours, which the next test shows to be exact.
-    assert_close(table["se"], np.ravel(R["absolute_risk"]["se"]), 0.005)
+    assert_close(table["se"], np.ravel(R["absolute_risk"]["se"]), within)
     means, expected = found.standardize({"sex": [1, 2]}, method="product-limit"), R["standardized"]
     table, contrast = (
         t.query("state == 1") for t in (means.summary_frame(times), means.compare(times))
     )
     assert_close(table["probability"], expected["risk"])
-    assert_close(table["se"], expected["se"], 0.005)
+    assert_close(table["se"], expected["se"], within)
     assert_close(contrast["difference"], expected["difference"])
-    assert_close(contrast["se"], expected["difference_se"], 0.005)
+    assert_close(contrast["se"], expected["difference_se"], within)
 
 
 def test_robust_errors_are_the_infinitesimal_jackknife():
@@ -144,6 +157,22 @@ def test_a_transition_is_its_own_cox_model():
     pd.testing.assert_frame_equal(own.summary_frame(), alone.summary_frame())
     assert_close(own.baseline_hazard().iloc[:, 1:], alone.baseline_hazard().iloc[:, 1:])
     assert_close(own.residuals(), alone.residuals())
+
+
+def test_a_transition_reads_new_rows_by_its_own_event():
+    own = sf.statecox(CAUSES, melanoma()).fit().transition("start", 3)
+    assert own.model.formula == "Surv(days, dc == 3) ~ age + sex"
+    assert_close(own.concordance(melanoma()).estimate, own.concordance().estimate)
+
+
+def test_a_survey_reaches_the_probabilities():
+    data = RECOVERY.query("id <= 160").assign(
+        psu=lambda d: d["id"] // 5, area=lambda d: d["id"] // 50
+    )
+    options = {"survey": sf.Survey("w", psu="psu", strata="area"), "subset": "x > -1"}
+    model = fit("1", data, ties="breslow", **options).standardize(method="product-limit")
+    plain = sf.statefit(f"{PATHS} ~ 1", data, **WHO, **options)
+    assert_close(model.summary_frame(3).iloc[:, 1:], plain.summary_frame([3] * 30).iloc[::30, 1:])
 
 
 def test_shared_terms():
