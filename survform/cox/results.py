@@ -9,11 +9,9 @@ from survform.core.saving import saved
 from survform.cox.absolute_risk import AbsoluteRiskResults
 from survform.cox.baselines import logistic, product_at_zero, product_limit
 from survform.cox.diagnostics.calibration import Calibration, calibration
-from survform.cox.diagnostics.concordance import Concordance, concordance
+from survform.cox.diagnostics.checks import RiskSetChecks
 from survform.cox.diagnostics.cumulative_residuals import assess
 from survform.cox.diagnostics.cumulative_residuals_results import Assessment
-from survform.cox.diagnostics.proportional_hazards import Transform, check_ph
-from survform.cox.diagnostics.proportional_hazards_results import PHCheck
 from survform.cox.likelihood import RiskSetSums
 from survform.cox.residuals import Kind, residuals
 from survform.prediction.baseline import Baseline
@@ -23,7 +21,7 @@ if TYPE_CHECKING:
 
 
 @saved
-class CoxPHResults(AbsoluteRiskResults):
+class CoxPHResults(RiskSetChecks, AbsoluteRiskResults):
     """A fitted Cox model.
 
     Examples
@@ -87,35 +85,6 @@ class CoxPHResults(AbsoluteRiskResults):
         """
         return residuals(self.record, kind, weighted)
 
-    def check_ph(
-        self, transform: Transform = "km", *, terms: bool = True, robust: bool | None = None
-    ) -> PHCheck:
-        """Test whether each term's effect changes with time: R's `cox.zph`.
-
-        Parameters
-        ----------
-        transform : {"km", "rank", "identity", "log"} or function
-            The scale of time in which a trend is sought.
-        terms : bool
-            False tests each coefficient, and not each term.
-        robust : bool, optional
-            Allow for clusters and sampling weights. R does not, and so a fit with a robust
-            variance gets a warning unless this is given.
-
-        Returns
-        -------
-        PHCheck
-            With `table`, `effects()` and `plot()`.
-
-        Examples
-        --------
-        >>> import survform as sf
-        >>> fit = sf.coxph("Surv(days, dc != 2) ~ sex + thick", sf.datasets.load("melanoma")).fit()
-        >>> fit.check_ph().table["pvalue"].round(2).to_dict()
-        {'sex': 0..., 'thick': 0..., 'GLOBAL': 0...}
-        """
-        return check_ph(self.record, transform, terms, robust)
-
     def assess(self, form: Any = None, *, nsim: int = 1000, seed: Any = None) -> Assessment:
         """Test functional forms and proportional hazards by cumulative residuals: SAS's ASSESS.
 
@@ -141,28 +110,6 @@ class CoxPHResults(AbsoluteRiskResults):
         True
         """
         return assess(self.record, form, nsim, seed)
-
-    def concordance(self, newdata: Any = None) -> Concordance:
-        """Harrell's C, within strata, with its standard error.
-
-        Parameters
-        ----------
-        newdata : DataFrame, optional
-            Other subjects, with their outcomes, on whom to validate the fit; they have no weights.
-
-        Returns
-        -------
-        Concordance
-            With `estimate` and `se`.
-
-        Examples
-        --------
-        >>> import survform as sf
-        >>> fit = sf.coxph("Surv(days, dc != 2) ~ sex + thick", sf.datasets.load("melanoma")).fit()
-        >>> round(fit.concordance().estimate, 1)
-        0.7
-        """
-        return concordance(self.record, newdata)
 
     def calibration(
         self, groups: Any = 4, *, start_time: float | None = None, alpha: float = 0.05

@@ -163,6 +163,16 @@ class Counts:
         """The Kaplan-Meier estimate of having had no event."""
         return self.runs.product_limit(self.hazard)
 
+    @cached_property
+    def cumhaz(self) -> FloatArray:
+        """The Nelson-Aalen estimate."""
+        return self.runs.cumsum(self.hazard)
+
+    @cached_property
+    def divisors(self) -> tuple[FloatArray, FloatArray]:
+        """Each cell adds its hazard over these to the variances of log S and of `cumhaz`."""
+        return self.survivors, self.at_risk
+
     def table(self) -> dict[str, Any]:
         """The columns that every table of curves starts with."""
         numbers = {"at_risk": self.at_risk, "events": self.events, "censored": self.censored}

@@ -67,9 +67,11 @@ def test_every_family_is_tested_and_wrong_ones_are_rejected(dist, metric):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("dist", "until"), [("weibull", 3), ("weibull", 0.8), ("lognormal", 4)])
-def test_size_with_estimated_parameters(dist, until):
-    rng, n, pvalues = np.random.default_rng(3), 200, []
+@pytest.mark.parametrize(
+    ("dist", "until", "n"), [("weibull", 3, 200), ("weibull", 0.8, 800), ("lognormal", 4, 200)]
+)
+def test_size_with_estimated_parameters(dist, until, n):
+    rng, pvalues = np.random.default_rng(3), []
     for _ in range(300):
         x, limit = rng.normal(size=n), rng.uniform(0, until, n)
         life = np.exp(0.3 * x) * (rng.exponential if dist == "weibull" else rng.lognormal)(size=n)

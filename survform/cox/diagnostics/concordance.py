@@ -12,11 +12,14 @@ from survform.core.errors import SurvformError
 from survform.core.risksets import RiskSets
 from survform.core.saving import saved
 from survform.cox.diagnostics.residual_process import linear_predictor
+from survform.cox.finegray.subdistribution import WeightedSets
+from survform.cox.likelihood import RiskSetSums
 from survform.cox.record import CoxFit
+from survform.formula.input.columns import take
 from survform.formula.prepare import apply_design
 from survform.formula.sample.sample import Sample
 from survform.formula.sample.subjects import ROWS_AS_SUBJECTS
-from survform.inference.variance import Variance
+from survform.inference.variance import Variance, is_robust
 
 
 @saved
@@ -67,25 +70,50 @@ class Concordance(Displayed):
         return ["Concordance with 95% limits", self.summary_frame(), pairs, *self._notes]
 
 
-def concordance(fit: CoxFit, newdata: Any) -> Concordance:
-    """The body of `CoxPHResults.concordance`."""
+def concordance(fit: CoxFit, newdata: Any, frail: RiskSetSums | None = None) -> Concordance:
+    """The body of `concordance`. As in R, the estimated frailties in `frail` are part of the risk."""
     model = fit.model
     if newdata is not None:
+        if fit.model.accepts.name == "finegray":
+            raise SurvformError("concordance() of new data is not available for a finegray() fit.")
         sample = _validation_sample(fit, newdata)
     else:
         sample = model.sample
         sample.in_memory("concordance()")
-    if newdata is None and model.timed_likelihood:
+    if newdata is None and not frail and model.timed_likelihood:
         counts = np.zeros((len(sample), 3))
         for part, rows in model.timed_likelihood.parts():
             eta = linear_predictor(part.x, fit.z, part.offset)
             found = pair_counts(part.sets, eta, part.weights, part.strata)
             counts += sum_by(rows, found.T, len(sample))
         return _estimate(counts.T, sample, model.robust)
-    sets = model.likelihood.sets if newdata is None else sample.risk_sets()
-    eta = linear_predictor(sample.exog, fit.params, sample.offset)
+    sets = model.centred[0].sets if newdata is None else sample.risk_sets()
+    eta = linear_predictor(
+        sample.exog, fit.params, frail.likelihood.offset if frail else sample.offset
+    )
     strata = None if sample.strata is None else sample.strata.codes
+    if isinstance(sets, WeightedSets):
+        counts = _subdistribution_counts(sets, eta, sample.row_weights, strata)
+        return _estimate(counts, sample, is_robust(sample, None))
     return _estimate(pair_counts(sets, eta, sample.weights, strata), sample, model.robust)
+
+
+def _subdistribution_counts(
+    sets: WeightedSets, eta: FloatArray, weights: FloatArray, strata: IntArray | None
+) -> FloatArray:
+    """`pair_counts`, and the weighted pairs of an event with a row after its competing event."""
+    events, late = np.flatnonzero(sets.event), np.flatnonzero(sets.row_factor)
+    rows, at = np.append(events, late), sets.stop[events] - 1
+    # Here an event is at risk at its own time only, so it outlives no other.
+    first, stop = (
+        np.append(at, sets.lingering.first[late]),
+        np.append(at + 1, sets.lingering.stop[late]),
+    )
+    factor = np.append(sets.time_factor[at], sets.row_factor[late])
+    mixed = RiskSets(sets.times, first, stop, np.arange(len(rows)) < len(events))
+    found = pair_counts(mixed, eta[rows], weights[rows] * factor, take(strata, rows)) * factor
+    own = RiskSets(sets.times, sets.first, sets.stop, sets.event)
+    return pair_counts(own, eta, weights, strata) + sum_by(rows, found.T, len(eta)).T
 
 
 def _validation_sample(fit: CoxFit, newdata: Any) -> Sample:

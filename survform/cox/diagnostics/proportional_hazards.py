@@ -1,6 +1,7 @@
 """Grambsch and Therneau's (1994) check of proportional hazards: the score test of x times g(t)."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -15,6 +16,7 @@ from survform.cox.diagnostics.proportional_hazards_results import PHCheck, Scale
 from survform.cox.diagnostics.residual_process import (
     cuts,
     expected_slope,
+    has_exact_ties,
     require_simple_ties,
     require_terms,
     schoenfeld,
@@ -28,19 +30,31 @@ from survform.inference.variance import Variance, is_robust
 Transform: TypeAlias = Literal["km", "rank", "identity", "log"] | Callable[[FloatArray], Any]
 
 
-def check_ph(fit: CoxFit, transform: Transform, terms: bool, robust: bool | None) -> PHCheck:
-    """The body of `CoxPHResults.check_ph`."""
+def check_ph(
+    fit: CoxFit,
+    transform: Transform,
+    terms: bool,
+    robust: bool | None,
+    frail: RiskSetSums | None = None,
+) -> PHCheck:
+    """The body of `check_ph`. `frail` has the estimated frailties, which count as known."""
     check_option("terms", terms, (True, False))
     check_option("robust", robust, (None, True, False))
     model, sample = fit.model, fit.model.sample
     sample.in_memory("check_ph()")
     require_terms(fit, "check_ph()")
-    require_simple_ties(fit, "check_ph()")
-    state = model.likelihood.at(fit.z)
+    state, exact = frail or model.likelihood.at(fit.z), has_exact_ties(fit)
+    if robust and frail:
+        raise SurvformError("check_ph(robust=True) does not apply to a frailty() fit.")
+    if exact and (robust or sample.surveyed):
+        require_simple_ties(fit, "A robust check_ph()")
+    if frail or exact:  # as in R, the test is that of these sums, at the fit's estimates
+        fit = replace(fit, information=state.evaluation().information)
     g = transformed(sample, state.likelihood.sets, transform)
     if sample.surveyed:
         robust = is_robust(sample, robust)
-    if robust is None and model.robust:
+    # Fine and Gray's variance is always robust, but independent subjects need no robust test.
+    if robust is None and model.robust and (not model.not_a_likelihood or is_robust(sample, None)):
         warn(
             "check_ph() gives R's test, which takes rows as independent and weights as counts, but "
             "this fit has a robust variance. robust=True allows for clusters and sampling weights; "
@@ -49,7 +63,8 @@ def check_ph(fit: CoxFit, transform: Transform, terms: bool, robust: bool | None
     rows, at, residuals = schoenfeld(state)
     weights = state.likelihood.observed[rows]
     centred = g - np.average(g, weights=state.steps.events)
-    tests = _Tests(fit, state, centred, [weights, weights * centred[at]] @ residuals, bool(robust))
+    scores = [weights * (not exact), weights * centred[at]] @ residuals
+    tests = _Tests(fit, state, centred, scores, bool(robust))
     columns = {name: [k] for k, name in enumerate(model.names)}
     by_column = tabulate_tests(
         {name: tests.of(k) for name, k in columns.items()}, "term", sample.df_design
@@ -162,7 +177,9 @@ def transformed(sample: Sample, sets: RiskSets, transform: Transform) -> FloatAr
 def _kaplan_meier(sample: Sample, sets: RiskSets, counts: FloatArray) -> FloatArray:
     """One less the survival of all rows together, just before each event time."""
     times, time = sample.times, sets.times.time
-    if sets.times.n_strata > 1:
+    if (
+        sets.times.n_strata > 1 or type(sets) is not RiskSets
+    ):  # R leaves out Fine and Gray's weights
         sets = RiskSets.of(times.entry, times.exit, times.event, None, EventTimes.of(time, None))
     survival = np.cumprod(1 - sets.dying(counts) / sets.total(counts))
     return 1 - np.append(1, survival)[sets.times.after(time, None) - 1]

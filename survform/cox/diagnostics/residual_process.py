@@ -26,17 +26,22 @@ def require_terms(fit: CoxFit, what: str) -> None:
         raise SurvformError(f"{what} needs a model with covariates, and this one has none.")
 
 
+def has_exact_ties(fit: CoxFit) -> bool:
+    """Whether some events are tied, under a rule that takes them as a set."""
+    if fit.model.ties not in ("discrete", "marginal"):
+        return False
+    likelihood = fit.model.centred[0]
+    return bool((likelihood.sets.dying(likelihood.observed) > 1).any())
+
+
 def require_simple_ties(fit: CoxFit, what: str) -> None:
     """Refuse what compares each event with one mean, where tied events count only as a set."""
-    model = fit.model
-    if model.ties in ("discrete", "marginal"):
-        likelihood = model.centred[0]
-        if (likelihood.sets.dying(likelihood.observed) > 1).any():
-            raise SurvformError(
-                f'{what} is not available with ties="{model.ties}", under which tied events have no '
-                'residuals of their own. Check the same model fitted with ties="efron", or add a term '
-                "such as tt(x * log(t)) and test that."
-            )
+    if has_exact_ties(fit):
+        raise SurvformError(
+            f'{what} is not available with ties="{fit.model.ties}", under which tied events have no '
+            'residuals of their own. Check the same model fitted with ties="efron", or add a term '
+            "such as tt(x * log(t)) and test that."
+        )
 
 
 def linear_predictor(x: FloatArray, beta: FloatArray, offset: FloatArray | None) -> FloatArray:

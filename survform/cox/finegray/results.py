@@ -10,6 +10,7 @@ from survform.core.display import Displayed, Section, critical_value
 from survform.core.errors import SurvformError, check_option
 from survform.core.saving import saved
 from survform.cox.absolute_risk import AbsoluteRiskResults
+from survform.cox.diagnostics.checks import RiskSetChecks
 from survform.cox.diagnostics.refusals import WithoutCoxChecks
 from survform.cox.residuals import residuals
 from survform.curves.confidence_intervals import ConfType, probability_limits
@@ -99,7 +100,7 @@ class PredictedIncidence(Displayed):
 
 
 @saved
-class FineGrayResults(WithoutCoxChecks, AbsoluteRiskResults):
+class FineGrayResults(RiskSetChecks, WithoutCoxChecks, AbsoluteRiskResults):
     """A fitted Fine-Gray model.
 
     Its "survival", in `predict`, `survfit`, `standardize` and `baseline_hazard`, is 1 less the

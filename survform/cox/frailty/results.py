@@ -14,6 +14,7 @@ from survform.core.errors import SurvformError, check_option
 from survform.core.newton import Optimum
 from survform.core.saving import saved
 from survform.cox.absolute_risk import AbsoluteRiskResults
+from survform.cox.diagnostics.checks import RiskSetChecks
 from survform.cox.diagnostics.refusals import WithoutCoxChecks
 from survform.cox.frailty.likelihood import GREATEST_VARIANCE, FrailtyOptimum
 from survform.cox.likelihood import RiskSetSums
@@ -40,7 +41,7 @@ class BoundaryTest(ChiSquareTest):
 
 
 @saved
-class SharedFrailtyResults(WithoutCoxChecks, AbsoluteRiskResults):
+class SharedFrailtyResults(RiskSetChecks, WithoutCoxChecks, AbsoluteRiskResults):
     """A fitted frailty model. Its hazard ratios compare rows of the same cluster.
 
     Its predictions are for a frailty of 1, but for `predict(which="marginal")`, which is the mean
@@ -188,6 +189,10 @@ class SharedFrailtyResults(WithoutCoxChecks, AbsoluteRiskResults):
         problem = self.model.penalized_likelihood
         assert self._effects is not None
         return problem.state(self.record.z, self._effects[0])
+
+    def _with_effects(self) -> RiskSetSums:
+        self.model.sample.in_memory("This check")
+        return self._state
 
     def residuals(
         self,

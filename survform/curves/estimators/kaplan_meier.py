@@ -30,15 +30,14 @@ class Greenwood(CurveErrors):
         return {
             "survival": counts.survival,
             "se": np.where(counts.survival > 0, counts.survival * np.sqrt(log_variance), np.nan),
-            "cumhaz": counts.runs.cumsum(counts.hazard),
+            "cumhaz": counts.cumhaz,
             "cumhaz_se": np.sqrt(cumhaz_variance),
         }
 
     def _variances(self) -> list[FloatArray]:
         """Those of log S (Greenwood, 1926) and of the cumulative hazard (Aalen, 1978)."""
         counts = self.counts
-        divisors = counts.survivors, counts.at_risk
-        return [counts.runs.cumsum(quotient(counts.hazard, number)) for number in divisors]
+        return [counts.runs.cumsum(quotient(counts.hazard, number)) for number in counts.divisors]
 
     def _area_ahead(self, shape: Shape, tau: float) -> FloatArray:
         """The area under the curve from each cell to tau: what an error in its hazard moves."""
@@ -52,7 +51,7 @@ class Greenwood(CurveErrors):
         self, shape: Shape, first: IntArray, second: IntArray, tau: float
     ) -> FloatArray:
         counts = self.counts
-        terms = self._area_ahead(shape, tau) ** 2 * quotient(counts.hazard, counts.survivors)
+        terms = self._area_ahead(shape, tau) ** 2 * quotient(counts.hazard, counts.divisors[0])
         return np.where(first == second, sum_by(counts.group, terms, counts.n_groups)[first], 0)
 
     def band_sizes(self) -> FloatArray:
@@ -68,7 +67,9 @@ class Greenwood(CurveErrors):
         return turned.counts.table() | turned.estimates()
 
     def _turned(self) -> "Greenwood":
-        return replace(self, counts=replace(self.counts, exits=self.counts.exits[:, ::-1]))
+        own = self.counts
+        turned = Counts(own.group, own.time, own.n_groups, own.exits[:, ::-1], None, None)
+        return replace(self, counts=turned)
 
 
 @saved
@@ -80,12 +81,12 @@ class Robust(Greenwood):
 
     def _variances(self) -> list[FloatArray]:
         counts, ones = self.counts, np.ones((len(self.counts.time), 1))
-        jumps = (quotient(1.0, n)[:, None, None] for n in (counts.survivors, counts.at_risk))
+        jumps = (quotient(1.0, n)[:, None, None] for n in counts.divisors)
         return [self.jackknife.variance(counts, jump, ones) for jump in jumps]
 
     def _between(self, effect: FloatArray, first: Any, second: Any) -> FloatArray:
         """The covariance of two statistics, from the effect on them of each cell's log hazard."""
-        jumps = quotient(effect, self.counts.survivors)[:, None, None]
+        jumps = quotient(effect, self.counts.divisors[0])[:, None, None]
         influence = self.jackknife.totals(self.counts, jumps)
         return self.jackknife.sampling.between(influence[:, first], influence[:, second])
 

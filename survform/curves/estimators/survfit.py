@@ -1,7 +1,7 @@
 """`survfit` and `cuminc`: curves from a formula."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from survform.curves.estimators.aalen_johansen import aalen_johansen
 from survform.curves.estimators.cumulative_incidence import CumulativeIncidence
 from survform.curves.estimators.jackknife import Jackknife
 from survform.curves.estimators.kaplan_meier import Greenwood, Robust
+from survform.curves.estimators.nelson_aalen import HazardCounts
 from survform.curves.estimators.turnbull_curves import turnbull_curves
 from survform.curves.reading import (
     SPECIALS,
@@ -33,6 +34,7 @@ from survform.formula.sample.subjects import ROWS_AS_SUBJECTS
 from survform.inference.summary import pooled_causes
 from survform.inference.variance import Variance, is_robust, robust_note
 
+Method = Literal["kaplan-meier", "nelson-aalen", "fleming-harrington"]
 SURVFIT = Accepts("survfit", ("right", "counting", "interval"), SPECIALS, dask="times", joins=True)
 CUMINC = Accepts("cuminc", ("right", "counting"), SPECIALS, joins=True, final_events=True)
 
@@ -47,6 +49,7 @@ def survfit(
     survey: Survey | None = None,
     subset: Any = None,
     missing: str = "drop",
+    method: Method = "kaplan-meier",
     conf_type: ConfType = "log",
     alpha: float = 0.05,
     start_time: float | None = None,
@@ -69,6 +72,9 @@ def survfit(
         Sampling weights and their design, for design-based standard errors.
     subset : str or mask, optional
     missing : {"drop", "raise"}
+    method : {"kaplan-meier", "nelson-aalen", "fleming-harrington"}
+        The last two give exp(-cumhaz), as R's `stype=2`; Fleming and Harrington's cumulative
+        hazard takes tied events in turn, as `ctype=2`.
     conf_type : {"log", "log-log", "plain", "logit", "arcsin"}
         The scale on which limits are symmetric.
     alpha : float
@@ -85,6 +91,11 @@ def survfit(
     -------
     Curves
 
+    References
+    ----------
+    Fleming, T. R. and Harrington, D. P. (1984). Nonparametric estimation of the survival
+    distribution in censored data. Communications in Statistics 13, 2469-2486.
+
     Examples
     --------
     >>> import survform as sf
@@ -100,16 +111,27 @@ def survfit(
     who = {"weights": weights, "id": id, "survey": survey}
     options = who | {"subset": subset, "missing": missing, "timefix": timefix}
     sample = prepare(formula, data, SURVFIT, **options)
-    return kaplan_meier(sample, conf_type, alpha, start_time, robust)
+    return kaplan_meier(sample, conf_type, alpha, start_time, robust, method)
 
 
 def kaplan_meier(
-    sample: Sample, conf_type: ConfType, alpha: float, start_time: float | None, robust: bool | None
+    sample: Sample,
+    conf_type: ConfType,
+    alpha: float,
+    start_time: float | None,
+    robust: bool | None,
+    method: Method = "kaplan-meier",
 ) -> Curves:
     """`survfit` of rows that have been read."""
     doubt_weights(sample, robust)
     robust = is_robust(sample, robust)
+    check_option("method", method, get_args(Method))
     if sample.design.response.kind == "interval":
+        if method != "kaplan-meier":
+            raise SurvformError(
+                f'method="{method}" needs exact or right-censored times. Leave it out, for '
+                "Turnbull's estimate."
+            )
         sample.in_memory("Turnbull's estimator")
         return turnbull_curves(sample, conf_type, alpha, start_time, robust)
     sample, start, notes = reaching(sample, start_time)
@@ -126,7 +148,15 @@ def kaplan_meier(
         levels, counts = sample.sum_by_groups(curve_groups, _counted, combine=Counts.combine)
         errors, people = Greenwood(counts), {}
     warn_of_empty_risk_sets(counts, levels)
-    notes = [robust_note(sample) if robust else "Greenwood's standard errors.", *notes]
+    if method != "kaplan-meier":
+        turns = np.ones(len(counts.time))
+        if method == "fleming-harrington":  # as in R, and as Efron's rule, a row has one turn
+            turns = sample.sum_by_groups(curve_groups, _rows_counted, combine=Counts.combine)[
+                1
+            ].events
+        errors = replace(errors, counts=HazardCounts.from_counts(counts, turns))
+    plain = f"{'Greenwood' if method == 'kaplan-meier' else 'Aalen'}'s standard errors."
+    notes = [robust_note(sample) if robust else plain, *notes]
     notes += pooled_causes(sample)
     return Curves(
         counts.table() | errors.estimates() | people,
@@ -135,7 +165,7 @@ def kaplan_meier(
         start=start,
         conf_type=conf_type,
         alpha=alpha,
-        **described(sample, "Kaplan-Meier estimate", notes),
+        **described(sample, f"{method.title()} estimate", notes),
     )
 
 
@@ -225,6 +255,10 @@ def _people(sample: Sample, rows: Rows) -> dict[str, Any]:
 
 def _counted(sample: Sample, groups: Groups) -> Counts:
     return Counts.of(rows_of(sample, groups))[0]
+
+
+def _rows_counted(sample: Sample, groups: Groups) -> Counts:
+    return Counts.of(replace(rows_of(sample, groups), weights=None))[0]
 
 
 def _compared(sample: Sample, curves: Groups) -> tuple[Any, Any]:

@@ -166,16 +166,18 @@ def goodness_of_fit(
 def _hollander_proschan(process: Process) -> GoodnessOfFit:
     """C is the chance that a time from the model outlasts one from the Kaplan-Meier curve."""
     model, curve = np.exp(-process.edges), process.kaplan_meier
-    at_risk, size = process.at_risk, len(process.at_risk)
+    at_risk = process.at_risk
     if process.slopes is None:
+        # Past the last time the curve follows the model, or a censored one would bias C upwards.
+        excess = model[1:] @ -np.diff(curve) + curve[-1] * model[-1] / 2 - 0.5
         variance = -np.diff(model**4) @ (1 / at_risk) / 16
     else:
-        # A fit leaves so little variance that the last few at risk would decide the test.
+        # A fit leaves so little of C - 1/2 that its terms of second order, and the last few at
+        # risk, would decide the test. The rest is the integral of S^2 / 2Y against dM.
         used = at_risk >= min(10, at_risk[0] / 4)
-        weight, size = used * model[1:] ** 2 / (2 * at_risk), used.sum()
+        weight = used * model[1:] ** 2 / (2 * at_risk)
+        excess = weight @ process.events + used @ np.diff(model**2) / 4
         variance = process.covariance(weight, np.zeros(len(weight), dtype=np.intp))[0, 0]
-    # Past its end the curve follows the model, or a censored time there would bias C upwards.
-    excess = (model[1:] * -np.diff(curve))[:size].sum() + curve[size] * model[size] / 2 - 0.5
     z = float(-excess / np.sqrt(variance))
     return GoodnessOfFit("Hollander and Proschan's z", z, float(chi2_pvalue(z * z, 1)))
 

@@ -194,7 +194,11 @@ def test_exact_ties_have_the_residuals_that_they_define():
     assert_close(fit.residuals().iloc[SOME], R["discrete"]["martingale"])
     assert_close(fit.concordance().estimate, R["discrete"]["concordance"])
     assert_close(fit.residuals("score").sum(), [0, 0], atol=1e-6)
-    for tool in (fit.check_ph, fit.assess, lambda: fit.residuals("schoenfeld")):
+    for tool in (
+        lambda: fit.check_ph(robust=True),
+        fit.assess,
+        lambda: fit.residuals("schoenfeld"),
+    ):
         with pytest.raises(sf.SurvformError, match='not available with ties="discrete"'):
             tool()
     untied = veteran().assign(time=lambda d: d["time"] + d.index / 1000)

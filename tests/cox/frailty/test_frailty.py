@@ -316,9 +316,8 @@ def test_members_that_would_be_wrong_are_refused(kidney, fit):
     gaussian = sf.coxph(f"{KIDNEY} + frailty(id, dist='gaussian')", kidney).fit()
     fixed = sf.coxph(f"{KIDNEY} + frailty(id, theta=1, sparse=False)", kidney).fit()
     refused = [
-        (fit.check_ph, "check_ph"),
+        (lambda: fit.check_ph(robust=True), "check_ph"),
         (fit.assess, "assess"),
-        (fit.concordance, "concordance"),
         (lambda: fit.residuals("dfbeta"), "dfbeta"),
         (lambda: fit.bsejhj, "robust variance"),
         (lambda: fit.get_prediction(kidney, "marginal", 10), "marginal"),

@@ -82,6 +82,7 @@ MODELS = {
 ESTIMATES = {
     "kaplan-meier": lambda: sf.survfit(DEATH + "ulcer", DATA),
     "kaplan-meier-robust": lambda: sf.survfit(DEATH + "ulcer + cluster(family)", DATA, weights="w"),
+    "fleming-harrington": lambda: sf.survfit(DEATH + "ulcer", DATA, method="fleming-harrington"),
     "turnbull": lambda: sf.survfit("Surv(left, right, type='interval2') ~ ulcer", DATA),
     "own-curves": lambda: sf.Curves({"time": [1, 5], "survival": [0.8, 0.4], "se": [0.1, 0.1]}),
     "cuminc": lambda: sf.cuminc("Surv(years, dc, censored=2) ~ ulcer", DATA),

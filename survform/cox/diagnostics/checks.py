@@ -1,0 +1,74 @@
+"""The checks that Cox's model shares with frailty and Fine-Gray models."""
+
+from typing import TYPE_CHECKING, Any
+
+from survform.cox.diagnostics.concordance import Concordance, concordance
+from survform.cox.diagnostics.proportional_hazards import Transform, check_ph
+from survform.cox.diagnostics.proportional_hazards_results import PHCheck
+from survform.cox.likelihood import RiskSetSums
+
+
+class RiskSetChecks:
+    """For results whose model has a partial likelihood."""
+
+    if TYPE_CHECKING:
+
+        @property
+        def record(self) -> Any: ...
+
+    def _with_effects(self) -> RiskSetSums | None:
+        """The likelihood's sums with each row's estimated frailty, if there are frailties."""
+        return None
+
+    def check_ph(
+        self, transform: Transform = "km", *, terms: bool = True, robust: bool | None = None
+    ) -> PHCheck:
+        """Test whether each term's effect changes with time: R's `cox.zph`.
+
+        Parameters
+        ----------
+        transform : {"km", "rank", "identity", "log"} or function
+            The scale of time in which a trend is sought.
+        terms : bool
+            False tests each coefficient, and not each term.
+        robust : bool, optional
+            Allow for clusters and sampling weights. R does not, and so a fit with a robust
+            variance gets a warning unless this is given.
+
+        Returns
+        -------
+        PHCheck
+            With `table`, `effects()` and `plot()`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ sex + thick", sf.datasets.load("melanoma")).fit()
+        >>> fit.check_ph().table["pvalue"].round(2).to_dict()
+        {'sex': 0..., 'thick': 0..., 'GLOBAL': 0...}
+        """
+        return check_ph(self.record, transform, terms, robust, self._with_effects())
+
+    def concordance(self, newdata: Any = None) -> Concordance:
+        """Harrell's C, within strata, with its standard error.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            Other subjects, with their outcomes, on whom to validate the fit; they have no weights.
+
+        Returns
+        -------
+        Concordance
+            With `estimate` and `se`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ sex + thick", sf.datasets.load("melanoma")).fit()
+        >>> round(fit.concordance().estimate, 1)
+        0.7
+        """
+        return concordance(
+            self.record, newdata, None if newdata is not None else self._with_effects()
+        )
