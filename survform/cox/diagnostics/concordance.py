@@ -12,9 +12,9 @@ from survform.core.errors import SurvformError
 from survform.core.risksets import RiskSets
 from survform.core.saving import saved
 from survform.cox.diagnostics.residual_process import linear_predictor
-from survform.cox.finegray.subdistribution import WeightedSets
 from survform.cox.likelihood import RiskSetSums
 from survform.cox.record import CoxFit
+from survform.cox.weighted_sets import WeightedSets
 from survform.formula.input.columns import take
 from survform.formula.prepare import apply_design
 from survform.formula.sample.sample import Sample
