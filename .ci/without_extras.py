@@ -5,7 +5,7 @@ import importlib.util
 
 import survform as sf
 
-assert not any(importlib.util.find_spec(name) for name in ("matplotlib", "tqdm", "dask"))
+assert not any(importlib.util.find_spec(name) for name in ("matplotlib", "tqdm", "dask", "docx"))
 assert importlib.resources.files(sf).joinpath("py.typed").is_file()
 for name in sf.datasets.names():
     assert len(sf.datasets.load(name))

@@ -65,3 +65,23 @@ def level_label(term: str, level: Any, labels: LabelMap) -> str:
     """A level in the reader's words, which stand under a key such as "sex=1"."""
     text = f"{level:.10g}" if isinstance(level, float) else str(level)
     return label_of(f"{bare(term)}={text}", labels, {"True": "Yes", "False": "No"}.get(text, text))
+
+
+def coefficient_label(name: str, labels: LabelMap) -> str:
+    """A coefficient, such as "C(sex)[T.2]:age", in the reader's words; without labels, as it is."""
+    if labels is None or name in labels:
+        return label_of(name, labels)
+
+    def words(factor: str) -> str:
+        if found := re.fullmatch(r"(.*?)\[T\.(.*)\]", factor):
+            return f"{labelled(found[1], labels)}={level_label(found[1], found[2], labels)}"
+        return labelled(factor, labels)
+
+    return ":".join(map(words, re.split(r"(?<=\]):", name)))
+
+
+def time_axis(text: str, labels: LabelMap) -> str:
+    """The title of an axis of time, or the label of the column that it was made from."""
+    plain = ["time", "t", "stop", "exit", "futime"] * (text == "Time")
+    names = [text, *re.findall(r"^Time \((\w+)\)$", text), *plain]
+    return next(filter(None, (label_of(name, labels, "") for name in names)), text)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError, check_option, check_size
+from survform.core.labels import LabelMap, time_axis
 from survform.curves.bands import BAND_METHODS
 from survform.curves.groups import legend_labels
 from survform.curves.reading import WEIGHTED
@@ -27,7 +28,13 @@ MOST_SHADED, MOST_TABULATED, MOST_MARKS = 4, 8, 500
 
 
 def plot_survival(
-    curves: CurveRecord, ax: "Axes | None", kind: Kind, limits: Any, marks: Any, at_risk: Any
+    curves: CurveRecord,
+    ax: "Axes | None",
+    kind: Kind,
+    limits: Any,
+    marks: Any,
+    at_risk: Any,
+    labels: LabelMap,
 ) -> "Axes":
     """The body of `Curves.plot`."""
     check_option("kind", kind, get_args(Kind))
@@ -46,7 +53,7 @@ def plot_survival(
     else:
         first = AT_START["survival"] if kind == "survival" else 0.0
         lines = from_start(lines, steps.size, start, first)
-    labels = {
+    titles = {
         "survival": curves.label,
         "failure": "Cumulative probability of the event",
         "cumhaz": "Cumulative hazard",
@@ -54,9 +61,9 @@ def plot_survival(
     }
     return draw_curves(
         lines if limits else lines.drop(columns=["lower", "upper"]),
-        *legend_labels(curves.groups),
-        xlabel=curves.time_label,
-        ylabel=labels[kind],
+        *legend_labels(curves.groups, labels),
+        xlabel=time_axis(curves.time_label, labels),
+        ylabel=titles[kind],
         steps=not isinstance(curves.shape, Smooth),
         scale="log-time" if loglog else "probability" if kind == "survival" else "from-zero",
         at_risk=None if loglog else _risk_table(curves, at_risk),
@@ -72,6 +79,7 @@ def plot_incidence(
     cause: Any,
     limits: Any,
     at_risk: Any,
+    labels: LabelMap,
 ) -> "Axes":
     """The body of `CumulativeIncidence.plot`; the incidence and its error have a column by cause."""
     check_option("limits", limits, [None, True, False])
@@ -87,15 +95,17 @@ def plot_incidence(
     size = steps.size * len(causes)
     lines = from_start(pd.concat(parts), size, start, 0.0)
     shaded = size <= MOST_SHADED if limits is None else limits
-    labels, title = legend_labels(result.groups)
-    kinds, heading = legend_labels(pd.DataFrame({"cause": causes})) if len(causes) > 1 else ([], "")
+    names, title = legend_labels(result.groups, labels)
+    kinds, heading = (
+        legend_labels(pd.DataFrame({"cause": causes}), labels) if len(causes) > 1 else ([], "")
+    )
     title = ", ".join(filter(None, [title * (steps.size > 1 or not kinds), heading]))
     picked = len(causes) == 1 < len(every_cause)
     return draw_curves(
         lines if shaded else lines.drop(columns=["lower", "upper"]),
-        labels,
+        names,
         title,
-        xlabel=result.time_label,
+        xlabel=time_axis(result.time_label, labels),
         ylabel="Cumulative incidence" + (f" (cause {causes[0]})" if picked else ""),
         scale="from-zero",
         kinds=kinds,

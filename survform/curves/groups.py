@@ -8,6 +8,7 @@ import pandas as pd
 
 from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError, listed, suggestion
+from survform.core.labels import LabelMap, check_labels, labelled, level_label
 from survform.formula.input.groups import DECLARED, MOST_DECLARED
 from survform.plots.base import COLORS, Labels
 
@@ -22,11 +23,27 @@ def group_labels(groups: pd.DataFrame, named: bool = True) -> list[str]:
     return [", ".join(parts) for parts in zip(*columns, strict=True)]
 
 
-def legend_labels(groups: pd.DataFrame) -> tuple[list[str], str]:
+def legend_labels(groups: pd.DataFrame, labels: LabelMap = None) -> tuple[list[str], str]:
     """The labels and their title. Words speak for themselves; a code needs its column's name."""
-    coded = not groups.select_dtypes(["number", "bool"]).columns.empty
-    labels = Labels(group_labels(groups, named=coded), _places(groups))
-    return labels, "" if coded else ", ".join(map(str, groups))
+    shown = relabelled(groups, labels)
+    coded = not shown.select_dtypes(["number", "bool"]).columns.empty
+    names = Labels(group_labels(shown, named=coded), _places(groups))
+    return names, "" if coded else ", ".join(map(str, shown))
+
+
+def relabelled(groups: pd.DataFrame, labels: LabelMap) -> pd.DataFrame:
+    """The groups with the reader's words for their columns and levels."""
+    if labels is None:
+        return groups
+    check_labels(labels)
+    shown: dict[str, Any] = {}
+    for name, column in groups.items():
+        words = [level_label(str(name), level, labels) for level in column.tolist()]
+        title = labelled(str(name), labels)
+        shown[name if title in shown else title] = (
+            column if words == [*map(_short, column)] else words
+        )
+    return pd.DataFrame(shown, groups.index)
 
 
 def _places(groups: pd.DataFrame) -> list[int] | None:

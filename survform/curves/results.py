@@ -41,6 +41,7 @@ from numpy.typing import ArrayLike
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.display import Displayed, Section, critical_value
 from survform.core.errors import SurvformError, check_option, check_size, listed
+from survform.core.labels import LabelMap
 from survform.core.saving import saved
 from survform.curves.bands import BandMethod
 from survform.curves.confidence_intervals import CONF_TYPES, ConfType
@@ -329,6 +330,7 @@ class Curves(Displayed):
         limits: bool | BandMethod | None = None,
         censor_marks: bool | None = None,
         at_risk: bool | ArrayLike | None = None,
+        labels: LabelMap = None,
     ) -> "Axes":
         """Draw the curves.
 
@@ -343,8 +345,10 @@ class Curves(Displayed):
             By default censorings are marked unless there are too many to tell apart.
         at_risk : bool or list of times, optional
             The table of numbers at risk; by default it is there for up to eight curves.
+        labels : dict, optional
+            Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
         """
-        return plot_survival(self.record, ax, kind, limits, censor_marks, at_risk)
+        return plot_survival(self.record, ax, kind, limits, censor_marks, at_risk, labels)
 
     def _line(self, name: str, values: Values) -> FloatArray:
         return values["survival"] if name == "time" else self.record.limits(values)[name == "upper"]

@@ -13,12 +13,14 @@ from survform.core.display import format_ratio
 from survform.core.errors import SurvformError, called_function, collected_warnings, listed, warn
 from survform.core.labels import LabelMap, bare, labelled
 from survform.effects import counts
+from survform.formula.sample.sample import Sample
 from survform.formula.syntax.expression import Expression
 from survform.formula.syntax.parse import Term, term_name
 from survform.inference.contrasts import forest_table
 from survform.inference.results import Results
 
 RATIO = ["ratio", "lower", "upper", "pvalue"]
+UNIT = re.compile(r"^I\((\w+) */ *[\d.]+\)$")  # to adjust for age per 10 is to adjust for age
 LEVEL = re.compile(r"\[(?:T\.)?((?:(?!\[T\.).)*?)\](?=:|$)")  # in a name such as sex[T.male]:age
 
 
@@ -154,7 +156,7 @@ def people_heading(fit: Any) -> str:
 
 def in_words(terms: Iterable[str], labels: LabelMap) -> str:
     """A list of terms in a sentence. A label may hold commas, and then semicolons part them."""
-    words = list(dict.fromkeys(labelled(term, labels) for term in terms))
+    words = list(dict.fromkeys(labelled(UNIT.sub(r"\1", term), labels) for term in terms))
     if len(words) > 1 and any("," in word for word in words):
         return f"{'; '.join(words[:-1])}; and {words[-1]}"
     return listed(words, len(words), quote=False)
@@ -191,8 +193,11 @@ def method_notes(fit: Any) -> list[str]:
     sample, notes = counts.rows_of(model), [model.omitted.outside]
     kind = model.facts().get("Variance") or first.cov_type
     if kind != "nonrobust":
-        clusters = f", with {model.n_clusters:,} clusters" if model.n_clusters else ""
-        notes.append(f"The variance is {'robust' if kind == 'cluster' else kind}{clusters}.")
+        units = f", with {model.n_clusters:,} clusters" if model.n_clusters else ""
+        kind = {"cluster": "robust", "survey": "design-based"}.get(kind, kind)
+        notes.append(f"The variance is {kind}{units}.")
+    if isinstance(sample, Sample) and sample.sampling is not None and model.robust:
+        notes += sample.sampling.notes
     if counts.is_weighted(model, sample):
         notes.append("Estimates are weighted; counts are not.")
     if len(fits) > 1:

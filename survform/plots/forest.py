@@ -110,7 +110,7 @@ def forest(
 
 
 def _layout(table: pd.DataFrame) -> tuple[list[str], list[int], FloatArray, FloatArray]:
-    """Every label, which are sections, their heights, and those of the table's rows.
+    """Every label, which are bold, their heights, and those of the table's rows.
 
     A factor gets a heading, unless it is all that its section holds.
     """
@@ -125,6 +125,7 @@ def _layout(table: pd.DataFrame) -> tuple[list[str], list[int], FloatArray, Floa
         previous = None
         for term, level in zip(block["term"], block["level"], strict=True):
             if level and term != previous and not alone:
+                bold += [len(labels)] * (not section)
                 labels.append(_wrapped(term))
             rows.append(len(labels))
             labels.append(_wrapped(level, indent="    ") if level else _wrapped(term))

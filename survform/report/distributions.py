@@ -17,6 +17,7 @@ from survform.formula.sample.sample import Sample
 from survform.inference.pooling import Wald
 from survform.inference.variance import Variance
 
+VARIABLE = "variable "  # before the name of each among a sample's extra columns
 QUARTILES = np.array([0.5, 0.25, 0.75])
 
 
@@ -47,7 +48,7 @@ class Frequencies:
         """Those of one of the sample's extra columns."""
         column, size = sample.extras[name], len(groups)
         declared = is_factor(column) or column.dtype.kind == "b"
-        factor = as_factor(column if declared else numbers(column, name))
+        factor = as_factor(column if declared else numbers(column, name.removeprefix(VARIABLE)))
         cells = (factor.codes.astype(np.intp) + 1) * size + groups.codes  # the missing come first
         n, weight = (
             np.bincount(cells, w, (len(factor.categories) + 1) * size)
@@ -209,7 +210,9 @@ class Frequencies:
 
         estimate = (contrast @ means).ravel()
         variance = Variance.of(sample, counts=not sampled)
-        return Wald(estimate, variance.over(sample, influence, len(estimate)))
+        return Wald(
+            estimate, variance.over(sample, influence, len(estimate)), df_design=sample.df_design
+        )
 
 
 def group_codes(sample: Sample, groups: pd.Index) -> IntArray:

@@ -73,7 +73,8 @@ def model_notes(
     lost = {name: ratios.dropped(model.omitted, labels) for name, model in models.items()}
     notes = []
     for name, fit in fits.items():
-        own = ratios.adjustment(fit, shown, labels, unadjusted), lost[name] * differ
+        rest = ratios.adjustment(fit, shown, labels, unadjusted)
+        own = rest if unadjusted or not rest else f"also {rest}", lost[name] * differ
         notes.append(
             ratios.sentence(*own)
             if len(fits) == 1

@@ -18,6 +18,7 @@ from survform.core.errors import (
 from survform.core.labels import LabelMap, bare, labelled, level_label
 from survform.core.partitions import is_dask
 from survform.effects import ratios
+from survform.formula.arguments import PerRow, RowWeights
 from survform.formula.dask.pooled_transforms import PooledColumn
 from survform.formula.evaluation.design import MAIN, Accepts
 from survform.formula.input.columns import as_factor
@@ -32,7 +33,7 @@ from survform.formula.syntax.expression import Expression
 from survform.formula.syntax.parse import Side, parse_side, term_name
 from survform.formula.syntax.spelling import split_sides
 from survform.inference.pooling import Rubin
-from survform.report.distributions import QUARTILES, Frequencies, group_codes
+from survform.report.distributions import QUARTILES, VARIABLE, Frequencies, group_codes
 from survform.report.models import frames_of
 from survform.tables import layout
 from survform.tables.layout import Layout, Row
@@ -54,10 +55,10 @@ def table1(
     *,
     overall: bool = False,
     labels: LabelMap = None,
-    weights: Any = None,
-    id: Any = None,
+    weights: RowWeights | None = None,
+    id: PerRow | None = None,
     survey: Survey | None = None,
-    subset: Any = None,
+    subset: PerRow | None = None,
     missing: Literal["drop", "raise"] = "drop",
     robust: bool | None = None,
 ) -> Table:
@@ -128,7 +129,7 @@ def table1(
     with ratios.named_warnings("table1"):
         read = [_read(group, side, frame, options) for frame in frames]
         samples, changing = zip(*(_one_row_each(s, side.factors) for s in read), strict=True)
-        doubt_weights(samples[0], robust)
+        doubt_weights(_as_people(samples[0], side, group), robust)
     sampled = samples[0].weighted and bool(robust or samples[0].fractional_weights)
     if robust is False and sampled:
         raise SurvformError(
@@ -195,7 +196,7 @@ def _skewed(skewed: Any, variables: list[Expression]) -> list[Expression]:
 
 
 def _key(variable: Expression) -> str:
-    return f"variable {variable.label}"
+    return VARIABLE + variable.label
 
 
 def _read(group: Expression | None, side: Side, data: Any, options: dict[str, Any]) -> Sample:
@@ -204,8 +205,16 @@ def _read(group: Expression | None, side: Side, data: Any, options: dict[str, An
     columns = variables | {"group": repr(OVERALL) if group is None else group.spelling}
     sample = read_sample("0 ~ 1", data, ACCEPTS, columns=columns, optional=variables, **options)
     if isinstance(sample, Sample):
-        check_terms(replace(sample.design, sides={MAIN: side}), sample.frame, ACCEPTS, Source(data))
+        check_terms(_as_people(sample, side, None).design, sample.frame, ACCEPTS, Source(data))
     return sample
+
+
+def _as_people(sample: Sample, side: Side, group: Expression | None) -> Sample:
+    """The sample as the checks of a model's rows would see it, with the variables as its terms."""
+    response = replace(
+        sample.design.response, kind="right", parts={"event": group} if group else {}
+    )
+    return replace(sample, design=replace(sample.design, response=response, sides={MAIN: side}))
 
 
 def _one_row_each(sample: Sample, variables: list[Expression]) -> tuple[Sample, bool]:
@@ -342,7 +351,9 @@ class _Description:
         wald = (
             found[0]
             if len(own) == 1
-            else Rubin.of([w.estimate for w in found], [w.cov for w in found])
+            else Rubin.of(
+                [w.estimate for w in found], [w.cov for w in found], found[0].df_design or np.inf
+            )
         )
         name = "Wald's test" + " of ranks" * (ranks and not own[0].categorical)
         return wald.test(np.eye(len(wald.estimate)))["pvalue"], name

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,16 @@ from survform.core.errors import SurvformError, check_alpha, check_option
 from survform.core.labels import LabelMap, label_of, labelled, level_label
 from survform.cox.model import coxph
 from survform.effects import counts, ratios
+from survform.formula.arguments import PerRow, RowWeights
 from survform.formula.call import Call
 from survform.formula.evaluation.design import Design
 from survform.formula.evaluation.surv import DAYS
+from survform.formula.input.columns import MAX_CODES
 from survform.formula.sample.sample import Sample
-from survform.formula.syntax.expression import Expression
+from survform.formula.syntax.expression import Expression, column_name
+from survform.formula.syntax.spelling import split_sides
 from survform.inference.model import LikelihoodModel
+from survform.rates.person_years.event_table import checked_per
 from survform.report import trend
 from survform.report.models import (
     all_dropped,
@@ -44,6 +49,9 @@ def table2(
     same_rows: bool = False,
     labels: LabelMap = None,
     alpha: float = 0.05,
+    weights: RowWeights | None = None,
+    id: PerRow | None = None,
+    subset: PerRow | None = None,
     **options: Any,
 ) -> Table:
     """Tabulate events, person-time, rates and ratios by exposure, with a model for each adjustment.
@@ -52,8 +60,8 @@ def table2(
     ----------
     formula : str
         Such as "Surv(years, death) ~ quartile". The first term is the exposure, and any others,
-        such as `strata(centre)`, are in every model. Numbers other than 0 and 1 have one ratio,
-        for each unit; `C(quartile)` gives their levels.
+        such as `strata(centre)`, are in every model. A column of up to 10 whole numbers has
+        levels; other numbers, and `I(score)`, have one ratio for each unit.
     data : DataFrame, or the list of them from `impute`
     adjust : dict, optional
         The further terms of each model, by its heading: {"Crude": "1", "Adjusted": "age + sex"}.
@@ -69,8 +77,8 @@ def table2(
     labels : dict, optional
         Words for columns and levels, as in `ratio_table`. The key "pyears" names the person-time.
     alpha : float
-    **options
-        For `model`, such as `id=`, `weights=`, `subset=` or `ties=`.
+    weights, id, subset, **options
+        For `model`, with any others that it takes, such as `survey=` or `ties=`.
 
     Returns
     -------
@@ -93,8 +101,9 @@ def table2(
     """
     check_alpha(alpha)
     check_option("same_rows", same_rows, (False, True))
-    if not isinstance(per, int | float | np.number) or not 0 < per < np.inf:
-        raise SurvformError(f"per={per!r} must be a positive number, such as 1000.")
+    per = checked_per(per)
+    given = {"weights": weights, "id": id, "subset": subset}
+    options |= {name: value for name, value in given.items() if value is not None}
     function, terms = getattr(model, "from_formula", model), _adjustments(adjust)
     if not callable(function) or not isinstance(formula, str):
         raise SurvformError('Write table2("Surv(time, event) ~ exposure", data, model=sf.coxph).')
@@ -104,7 +113,16 @@ def table2(
     ]
     models = _built(calls, terms)
     exposure = _exposure(models[0], formula)
-    binary = _is_indicator(models[0][0], exposure)
+    codes = _codes(models[0][0], exposure)
+    binary = codes == {0, 1}
+    if len(codes) > 1 and not binary and column_name(exposure.node):
+        response, name = models[0][0].design.response.label, exposure.spelling
+        coded = f"{response} ~ C({name}) + {split_sides(formula)[1]} - {name}"
+        calls = [
+            [replace(c, formula=coded + c.formula[len(formula) :]) for c in own] for own in calls
+        ]
+        models = _built(calls, terms, quiet=True)
+        exposure = _exposure(models[0], coded)
     restricted = None
     if same_rows and rows_differ(before := models[0]):
         models = _built(
@@ -189,16 +207,17 @@ def _exposure(models: list[LikelihoodModel], formula: str) -> Expression:
     return terms[0][0]
 
 
-def _is_indicator(model: LikelihoodModel, exposure: Expression) -> bool:
-    """Whether the exposure is a number, but only ever 0 or 1, and so has two levels."""
+def _codes(model: LikelihoodModel, exposure: Expression) -> set[float]:
+    """The values of a numeric exposure, if they are a few whole numbers and so stand for levels."""
     sample = counts.rows_of(model)
     if sample is None or exposure in model.design.coding.levels or exposure.uses.continuous:
-        return False
+        return set()
 
-    def others(part: Sample) -> int:
-        return int((~np.isin(np.asarray(part.value(exposure)), (0, 1))).sum())
+    def some(part: Sample) -> set[float]:
+        return set(pd.unique(np.ravel(np.asarray(part.value(exposure))))[: MAX_CODES + 1])
 
-    return exposure in sample.design.side.factors and not sample.sum(others)
+    found = sample.sum(some, combine=lambda parts: set().union(*parts))
+    return found if len(found) <= MAX_CODES and not any(value % 1 for value in found) else set()
 
 
 def _time_name(design: Design, labels: LabelMap) -> str:

@@ -17,6 +17,7 @@ from survform.formula.evaluation.coding import Coding, DesignColumn
 from survform.formula.evaluation.design import MAIN
 from survform.formula.syntax.expression import Expression
 from survform.inference.model import LikelihoodModel
+from survform.inference.penalties.base import Penalty
 from survform.inference.results import Results
 from survform.report.models import combined
 
@@ -89,9 +90,7 @@ def _constrained(
         getattr(type(model), hook) is getattr(LikelihoodModel, hook)
         for hook in ("maximize", "covariance")
     )
-    penalized = getattr(model, "firth", False) or type(
-        getattr(model, "penalty", None)
-    ).__name__ not in ("NoneType", "Penalty")
+    penalized = type(model.penalty) is not Penalty
     if len(ratios.members(fit)) > 1 or not plain or penalized or model.robust or not fit.converged:
         return None
     own, values = _slope_column(model.design.coding, exposure, scores)

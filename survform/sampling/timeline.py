@@ -105,7 +105,7 @@ def timeline(
         "y": label_of(id or "Subject", labels),
         "note": f"{len(shown):,} of the {len(everyone):,} subjects" * (len(shown) < len(everyone)),
     }
-    legend = legend_labels(groups.levels.rename(columns=lambda name: label_of(name, labels)))
+    legend = legend_labels(groups.levels, labels)
     return draw_timeline(lines, marks, [str(name) for name in shown["name"]], legend, titles, ax)
 
 

@@ -40,6 +40,8 @@ def test_the_contract_covers_every_function_that_takes_a_formula():
     assert with_formula - {analysis.function for analysis in ALL.values()} == {
         sf.impute,  # it drops no rows; tests/imputation has its rules
         sf.lexis,
+        sf.table1,  # it has no response; tests/report has its rules
+        sf.table2,  # it hands its formula to a model
         sf.timeline,
         sf.tmerge,
     }

@@ -30,6 +30,10 @@ wald <- function(formula) {
 }
 out$weighted_tests <- c(wald(age ~ rx), wald(obstruct ~ rx))
 
+clustered <- svydesign(~psu, weights = ~extent, data = transform(d, psu = id %% 20))
+z <- coef(summary(svyglm(age ~ sex, clustered)))[2, 3]
+out$survey_test <- 2 * pt(-abs(z), degf(clustered))
+
 out$rates <- with(pyears(Surv(years, status) ~ band, d, scale = 1),
                   list(n = c(n), events = c(event), pyears = c(pyears)))
 adjusted <- summary(coxph(Surv(years, status) ~ band + sex + rx, d))

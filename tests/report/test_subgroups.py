@@ -137,3 +137,13 @@ def test_the_forest_has_aligned_columns_that_fit_a_grid(layout):
 def test_what_cannot_be_meant_is_refused(exposure, by, message):
     with pytest.raises(sf.SurvformError, match=message):
         FIT.subgroups(exposure, by)
+
+
+def test_a_subgroup_of_a_survey_is_a_domain_and_the_trend_has_its_design():
+    data, survey = COLON.assign(psu=COLON["id"] % 20), sf.Survey("extent", psu="psu")
+    table = sf.coxph(f"{DEATH} ~ sex", data, survey=survey).fit().subgroups("sex", "perfor")
+    domain = sf.coxph(f"{DEATH} ~ sex", data, survey=survey, subset="perfor == 1").fit()
+    assert_close(table.frame[RATIO][1:], domain.ratios())
+    assert "The variance is design-based." in table.notes
+    trend = sf.table2(f"{DEATH} ~ C(extent)", data, survey=survey).trend
+    assert_close(trend[RATIO], sf.coxph(f"{DEATH} ~ extent", data, survey=survey).fit().ratios())

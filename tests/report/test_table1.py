@@ -148,3 +148,16 @@ def test_what_cannot_be_meant_is_refused(formula, options, message):
     data = COLON.assign(text=COLON["age"].astype(str).mask(COLON["age"] < 30, "<30"))
     with pytest.raises(sf.SurvformError, match=message):
         sf.table1(formula, data, **options)
+
+
+def test_a_surveys_design_enters_the_test():
+    data = COLON.assign(psu=COLON["id"] % 20)
+    frame = sf.table1("sex ~ age", data, survey=sf.Survey("extent", psu="psu"), tests=True).frame
+    assert_close(frame["pvalue"][0], R["survey_test"])
+    assert frame["n"].sum() == len(COLON)
+
+
+def test_whole_weights_that_look_like_a_surveys_are_doubted():
+    with pytest.warns(sf.SurvformWarning, match="survey="):
+        sf.table1("sex ~ years", COLON, weights="1000 + id")
+    assert sf.table1("sex ~ years", COLON, weights="1000 + id", robust=True).frame["n"].sum() == 929

@@ -123,11 +123,16 @@ def test_a_table_of_counts_has_the_time_of_its_offset():
     assert "N" not in tabulated.layout.header
 
 
-def test_numbers_have_one_ratio_unless_they_are_0_and_1():
+def test_numbers_have_one_ratio_unless_they_are_a_few_codes():
     assert sf.table2(f"{DEATH} ~ age", COLON).frame["n"].tolist() == [929]
     two, coded = (sf.table2(f"{DEATH} ~ {term}", COLON) for term in ("obstruct", "C(obstruct)"))
     assert_frame_equal(two.frame, coded.frame)
     assert_frame_equal(two.trend, coded.trend)
+    bare, coded = (
+        sf.table2(f"{DEATH} ~ {t} + age", COLON, ADJUST) for t in ("extent", "C(extent)")
+    )
+    assert repr(bare) == repr(coded)
+    assert len(sf.table2(f"{DEATH} ~ I(extent)", COLON).frame) == 1
     moved = sf.table2(f"{DEATH} ~ C(extent, ref=3)", COLON)
     assert moved.frame["ratio"][2] == 1
     assert_frame_equal(moved.trend, sf.table2(f"{DEATH} ~ C(extent)", COLON).trend)
@@ -168,7 +173,7 @@ def test_ratio_table_has_reference_rows_and_names_what_it_leaves_out():
         "RR (95% CI)",
         "P",
     ]
-    assert "Poisson: adjusted for Age (spline)." in table.notes
+    assert "Poisson: also adjusted for Age (spline)." in table.notes
     assert table.plot().get_xlabel() == "Hazard ratio or Rate ratio"
     assert_close(sf.ratio_table(small, method="profile").frame[RATIO][1:], small.ratios("profile"))
     small.remove_data()
@@ -191,3 +196,16 @@ def test_ratio_table_has_reference_rows_and_names_what_it_leaves_out():
 def test_what_cannot_be_meant_is_refused(terms, options, message):
     with pytest.raises(sf.SurvformError, match=message):
         sf.table2(f"{DEATH} ~ {terms}", COLON, **options)
+
+
+def test_a_whole_paper(tmp_path):
+    docx = pytest.importorskip("docx")
+    fit = sf.coxph(f"{DEATH} ~ rcs(age, 4) + sex", COLON).fit()
+    items = {
+        "Table 1": sf.table1("band ~ age + sex + rx", COLON, labels={"age": "Age, years"}),
+        "Table 2": sf.table2(BANDS, COLON, adjust=ADJUST),
+        "Figure 1": fit.dose_response("age").plot(),
+    }
+    sf.save_report(tmp_path / "paper.docx", items)
+    document = docx.Document(tmp_path / "paper.docx")
+    assert (len(document.tables), len(document.inline_shapes)) == (2, 1)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from survform.core.arrays import BoolArray, FloatArray, IntArray, sum_by
 from survform.core.display import Displayed, Section
 from survform.core.errors import SurvformError, check_size
+from survform.core.labels import LabelMap
 from survform.core.risksets import Scatter
 from survform.core.saving import saved
 from survform.cox.diagnostics.residual_process import (
@@ -67,10 +68,17 @@ class Calibration(Displayed):
         return table.assign(predicted=self.predicted.summary_frame(times)["survival"])
 
     def plot(
-        self, ax: "Axes | None" = None, *, limits: bool = False, at_risk: Any = None
+        self,
+        ax: "Axes | None" = None,
+        *,
+        limits: bool = False,
+        at_risk: Any = None,
+        labels: LabelMap = None,
     ) -> "Axes":
         """Draw the Kaplan-Meier curves, and dashed those of the model. Options are `Curves.plot`'s."""
-        ax = self.observed.plot(ax, limits=limits, censor_marks=False, at_risk=at_risk)
+        ax = self.observed.plot(
+            ax, limits=limits, censor_marks=False, at_risk=at_risk, labels=labels
+        )
         start = self.predicted.record.shape.start
         legend: Any = ax.get_legend()
         for line in [*ax.lines[-len(self.table) :], *(legend.get_lines() if legend else [])]:

@@ -9,6 +9,7 @@ import pandas as pd
 from survform.core.arrays import FloatArray
 from survform.core.display import Displayed, Section
 from survform.core.errors import SurvformError, check_option
+from survform.core.labels import LabelMap, coefficient_label, time_axis
 from survform.core.saving import saved
 from survform.cox.diagnostics.proportional_hazards_results import chosen_panels, stated
 from survform.plots.panels import draw_process, label, panels
@@ -58,6 +59,7 @@ class Assessment(Displayed):
         *,
         term: Any = None,
         check: Literal["form", "ph"] | None = None,
+        labels: LabelMap = None,
     ) -> "Axes":
         """Draw each observed path over twenty simulated ones.
 
@@ -69,6 +71,8 @@ class Assessment(Displayed):
             The variables or coefficients to draw; by default up to twelve.
         check : {"form", "ph"}, optional
             Draw only these.
+        labels : dict, optional
+            Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
 
         Returns
         -------
@@ -89,11 +93,21 @@ class Assessment(Displayed):
             finite = np.isfinite(x)
             draw_process(panel, x[finite], observed[finite], simulated[finite])
             name, xlabel, ylabel = (
-                ("Functional form", row.term, "Cumulative residual")
+                ("Functional form", coefficient_label(row.term, labels), "Cumulative residual")
                 if row.check == "form"
-                else ("Proportional hazards", self._time_label, "Standardized score")
+                else (
+                    "Proportional hazards",
+                    time_axis(self._time_label, labels),
+                    "Standardized score",
+                )
             )
-            label(panel, row.term, f"{name}: {stated(row.pvalue)}", xlabel, ylabel)
+            label(
+                panel,
+                coefficient_label(row.term, labels),
+                f"{name}: {stated(row.pvalue)}",
+                xlabel,
+                ylabel,
+            )
         return made[0]
 
     def _sections(self) -> list[Section]:

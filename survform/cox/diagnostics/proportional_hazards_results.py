@@ -9,6 +9,7 @@ import pandas as pd
 from survform.core.arrays import FloatArray, IntArray, weighted_gram
 from survform.core.display import Displayed, Section, format_pvalue, normal_quantile
 from survform.core.errors import SurvformError, check_option
+from survform.core.labels import LabelMap, coefficient_label, time_axis
 from survform.core.linalg import row_variances
 from survform.core.saving import saved
 from survform.plots.panels import MOST_PANELS, draw_trend, label, mark_times, panels
@@ -145,6 +146,7 @@ class PHCheck(Displayed):
         df: int = 4,
         residuals: bool = True,
         alpha: float = 0.05,
+        labels: LabelMap = None,
     ) -> "Axes":
         """Draw beta(t) with its limits, and the fit's constant as a dashed line.
 
@@ -159,6 +161,8 @@ class PHCheck(Displayed):
         residuals : bool
             Show the scaled Schoenfeld residuals, or an even sample of very many.
         alpha : float
+        labels : dict, optional
+            Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
 
         Returns
         -------
@@ -174,7 +178,8 @@ class PHCheck(Displayed):
             if self.transform != "identity":
                 mark_times(panel, g, time)
             result = stated(self._pvalues.iloc[k])
-            label(panel, scaled.params.index[k], result, self._time_label, "Log hazard ratio")
+            name = coefficient_label(scaled.params.index[k], labels)
+            label(panel, name, result, time_axis(self._time_label, labels), "Log hazard ratio")
         return made[0]
 
     def _sections(self) -> list[Section]:

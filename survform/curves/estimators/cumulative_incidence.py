@@ -15,6 +15,7 @@ from survform.core.display import (
     tabulate_tests,
 )
 from survform.core.errors import SurvformError, check_size
+from survform.core.labels import LabelMap
 from survform.core.saving import saved
 from survform.curves.confidence_intervals import ConfType, probability_limits
 from survform.curves.counts import Counts
@@ -153,6 +154,7 @@ class CumulativeIncidence(Displayed):
         cause: Any = None,
         limits: bool | None = None,
         at_risk: bool | ArrayLike | None = None,
+        labels: LabelMap = None,
     ) -> "Axes":
         """Draw the curves, with a colour for each group and a dash for each cause.
 
@@ -165,12 +167,14 @@ class CumulativeIncidence(Displayed):
             Shade the pointwise limits. By default, up to four curves are.
         at_risk : bool or list of times, optional
             The table of numbers at risk; by default it is there for up to eight groups.
+        labels : dict, optional
+            Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
         """
         text = "Cumulative incidence", self._time_label, self._notes
         parts = self._steps, self._shape, CurveErrors(), self.groups
         record = CurveRecord(*parts, *text, self._conf_type, self._alpha, True, self._df_design)
         return plot_incidence(
-            record, self.causes, (self._incidence, self._se), ax, cause, limits, at_risk
+            record, self.causes, (self._incidence, self._se), ax, cause, limits, at_risk, labels
         )
 
     def _limits(self, incidence: FloatArray, se: FloatArray) -> tuple[FloatArray, FloatArray]:

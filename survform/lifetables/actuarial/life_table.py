@@ -8,6 +8,7 @@ import pandas as pd
 
 from survform.core.display import Displayed, Section, critical_value
 from survform.core.errors import SurvformError, check_option, strict_keywords, warn
+from survform.core.labels import LabelMap, time_axis
 from survform.core.saving import saved
 from survform.curves.confidence_intervals import CONF_TYPES, ConfType
 from survform.curves.groups import legend_labels
@@ -69,7 +70,12 @@ class LifeTable(Displayed):
         return with_levels(self._tally.levels, self._tally.group, self._columns)
 
     def plot(
-        self, ax: "Axes | None" = None, *, kind: Kind = "survival", limits: bool | None = None
+        self,
+        ax: "Axes | None" = None,
+        *,
+        kind: Kind = "survival",
+        limits: bool | None = None,
+        labels: LabelMap = None,
     ) -> "Axes":
         """Draw survival at the breaks, or the hazard or the density across each interval.
 
@@ -79,6 +85,8 @@ class LifeTable(Displayed):
         kind : {"survival", "hazard", "density"}
         limits : bool, optional
             Shade the pointwise limits. By default, those of up to four groups are.
+        labels : dict, optional
+            Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
 
         Examples
         --------
@@ -100,8 +108,8 @@ class LifeTable(Displayed):
             lines = lines.drop(columns=["lower", "upper"])
         return draw_curves(
             lines,
-            *legend_labels(levels),
-            xlabel=self._time_label,
+            *legend_labels(levels, labels),
+            xlabel=time_axis(self._time_label, labels),
             ylabel=kind.capitalize(),
             steps=kind != "survival",
             scale="probability" if kind == "survival" else "from-zero",

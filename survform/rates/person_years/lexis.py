@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from survform.core.errors import SurvformError, strict_keywords
+from survform.core.labels import LabelMap, label_of, labelled, time_axis
 from survform.curves.groups import legend_labels
 from survform.curves.reading import time_label
 from survform.formula.arguments import PerRow
@@ -34,6 +35,7 @@ def lexis(
     id: PerRow | None = None,
     subset: Any = None,
     missing: str = "drop",
+    labels: LabelMap = None,
 ) -> "Axes":
     """Draw the Lexis diagram of a `pyears` formula: life lines on the grid of its bands.
 
@@ -49,6 +51,8 @@ def lexis(
         What joins the rows of one subject.
     subset : str or mask, optional
     missing : {"drop", "raise"}
+    labels : dict, optional
+        Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
 
     Examples
     --------
@@ -80,15 +84,22 @@ def lexis(
 
     times, owner = sample.times, slice(None) if sample.owner is None else sample.owner
     lives = {"line": groups.codes, "event": times.event, "x0": times.start, "x1": times.exit}
-    scales = {"x": Scale(time_label(sample.design), np.empty(0), [])}
+    scales = {"x": Scale(time_axis(time_label(sample.design), labels), np.empty(0), [])}
     for axis, call in zip("yx", calls, strict=False):
         term = people.time_terms[next(iter(call.uses.clocks))]
         value = term.clock.value[owner]
         lives |= {f"{axis}0": value + times.start, f"{axis}1": value + times.exit}
         limits = [level[1:-1].split(", ") for level in term.levels]
         names = [limits[0][0], *(upper for _, upper in limits)]
-        scales[axis] = Scale(clock_label(call, sample), term.clock.breaks, names)
+        title = time_axis(clock_label(call, sample), labels)
+        title = label_of(call.label, labels, labelled(title, labels)) if labels else title
+        scales[axis] = Scale(title, term.clock.breaks, names)
     note = f"{len(people):,} of the {len(everyone):,} rows" if len(people) < len(everyone) else ""
     return draw_lexis(
-        pd.DataFrame(lives), scales["x"], scales["y"], *legend_labels(groups.levels), note, ax
+        pd.DataFrame(lives),
+        scales["x"],
+        scales["y"],
+        *legend_labels(groups.levels, labels),
+        note,
+        ax,
     )
