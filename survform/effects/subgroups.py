@@ -44,7 +44,8 @@ def subgroups(
     whole = ratios.ratio_rows(fit, alpha, factor)
     if whole.empty:
         raise SurvformError(
-            f"{factor.label} has no single ratio. Use dose_response() for a spline."
+            f"{factor.label} has no single ratio. Use dose_response() for a spline, and a model "
+            "of one transition for several states."
         )
     compared = whole[~whole["reference"]]
     overall = compared.assign(

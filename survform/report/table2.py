@@ -139,7 +139,8 @@ def table2(
             raise SurvformError(
                 f"{name}: {exposure.label} has no ratio for each level against a reference. The "
                 "exposure must be a number, or a factor with the default contrasts whose levels "
-                "can all be estimated. For a spline use the fit's dose_response()."
+                "can all be estimated. For a spline use the fit's dose_response(), and for "
+                "several states ratio_table()."
             )
     rows = pd.concat(parts, ignore_index=True)
     rows["rate"] *= per
