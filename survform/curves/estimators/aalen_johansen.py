@@ -1,11 +1,17 @@
-"""The Aalen-Johansen estimate of the cumulative incidence of competing causes."""
+"""The Aalen-Johansen estimate of the cumulative incidence of competing causes.
+
+It is the special case of `AalenJohansen` in which only one state is ever left. The product of
+matrices then has a closed form, which gives the curves and their errors several times as fast.
+"""
 
 import numpy as np
 
 from survform.core.arrays import FloatArray
-from survform.curves.counts import Counts
+from survform.curves.counts import Counts, Rows
 from survform.curves.estimators.jackknife import Jackknife, multinomial_variance
+from survform.curves.estimators.state_probabilities import AalenJohansen
 from survform.curves.runs import quotient
+from survform.inference.variance import Variance
 
 
 def aalen_johansen(counts: Counts, jackknife: Jackknife | None) -> tuple[FloatArray, FloatArray]:
@@ -27,3 +33,27 @@ def aalen_johansen(counts: Counts, jackknife: Jackknife | None) -> tuple[FloatAr
     # Once everyone has failed from one cause, what remains of its variance is rounding.
     certain = (counts.survival == 0)[:, None] & (incidence == incidence.sum(axis=1)[:, None])
     return np.where(certain, 1, incidence), np.sqrt(np.where(certain, 0, variance))
+
+
+def as_states(
+    counts: Counts, rows: Rows | None, variance: Variance | None, start: float
+) -> AalenJohansen:
+    """Competing risks as several states: all begin in state 0, and cause k is state k.
+
+    Independent subjects who are followed from the start need no `rows`: the counts stand for them.
+    """
+    if rows is None or variance is None:
+        cell, status = np.nonzero(counts.exits)
+        weights = counts.exits[cell, status]
+        rows = Rows(None, counts.time[cell], status, weights, counts.group[cell], counts.n_groups)
+        variance = Variance(counts=weights)
+    n, to = len(rows.exit), np.where(rows.status > 0, rows.status, -1)
+    weights = np.ones(n) if rows.weights is None else rows.weights
+    origin, everyone, size = (
+        np.zeros(n, dtype=np.intp),
+        np.ones(n, dtype=bool),
+        counts.exits.shape[1],
+    )
+    return AalenJohansen(
+        rows.entry, rows.exit, origin, to, weights, rows.group, everyone, size, start, variance
+    )
