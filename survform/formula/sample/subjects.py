@@ -16,7 +16,7 @@ from survform.formula.sample.sample import Sample
 ROWS_AS_SUBJECTS = "Standard errors take each row as a subject. If one has several, give id=."
 FINAL = (
     "{name} takes each event as final, so its result is not the probability of a state. Keep "
-    "each subject's rows up to the first event only, or use statefit()."
+    "each subject's rows up to the first event only, or use statefit() or statecox()."
 )
 
 
