@@ -71,6 +71,9 @@ from survform.sampling.nested.inclusion import ncc_weights
 from survform.sampling.nested.sampler import sample_ncc
 from survform.sampling.timeline import timeline
 from survform.tables.table import Table
+from survform.weighting.censoring import ipcw
+from survform.weighting.results import Weights
+from survform.weighting.treatment import ipw
 
 __version__ = "0.1.0"
 
@@ -132,6 +135,7 @@ __all__ = [
     "SurvformWarning",
     "Table",
     "aareg",
+    "Weights",
     "anova",
     "best_subsets",
     "cch",
@@ -145,6 +149,8 @@ __all__ = [
     "finegray",
     "gsk",
     "impute",
+    "ipcw",
+    "ipw",
     "lexis",
     "lifetable",
     "ncc_weights",

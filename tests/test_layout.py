@@ -31,6 +31,7 @@ ORDER = [
     "sampling",
     "multistate",
     "additive",
+    "weighting",
     "report",
     "datasets",
     "legacy",

@@ -39,6 +39,8 @@ def test_the_contract_covers_every_function_that_takes_a_formula():
     with_formula = {f for f in functions if "formula" in inspect.signature(f).parameters}
     assert with_formula - {analysis.function for analysis in ALL.values()} == {
         sf.impute,  # it drops no rows; tests/imputation has its rules
+        sf.ipcw,  # these two give a value for every row; tests/weighting has their rules
+        sf.ipw,
         sf.lexis,
         sf.table1,  # it has no response; tests/report has its rules
         sf.table2,  # it hands its formula to a model
