@@ -82,7 +82,7 @@ class Visits:
 
         An eligible row without a value adds `unknown`; one that is not selected gets it.
         """
-        full = np.full((len(self.index), *values.shape[1:]), unknown)
+        full = np.full((len(self.index), *values.shape[1:]), unknown, dtype=float)
         full[self.order[~self.eligible[self.order]]] = 0
         full[rows] = values
         own, runs = full[self.order], np.append(np.flatnonzero(~self.continues), len(self.order))

@@ -58,8 +58,8 @@ def test_losses_at_any_time_are_corrected_once_the_rows_are_short():
     seen = people.assign(time=people.time.mask(lost, leaves), event=people.event * ~lost, lost=lost)
 
     def cut(breaks):
-        rows = sf.survsplit(f"Surv(time, event) ~ tcut(0, {breaks})", seen)
-        return rows.assign(lost=rows.lost & (rows.exit == rows.time))
+        rows = sf.survsplit(f"Surv(time, event) ~ tcut(0, {breaks})", seen).reset_index(drop=True)
+        return rows.assign(lost=rows.lost & ~rows.id.duplicated(keep="last").to_numpy())
 
     rows = cut((np.arange(34) / 4).tolist())
     w = sf.ipcw("Surv(entry, exit, lost) ~ x", rows, id="id")

@@ -75,6 +75,7 @@ ANALYSES = {
     "weibull standardized": predicted(sf.survreg, "standardize"),
     "table2": rate_ratio,
 }
+QUICK = ("coxph", "risk difference", "rmst difference", "cox standardized")
 
 
 def probabilities(x, a, counts):
@@ -93,7 +94,7 @@ def probabilities(x, a, counts):
 def by_hand(data, counts, estimand="ate", terms=("x", "k"), numerator=(), limits=(0, np.inf)):
     a, own = data.a.to_numpy(), (np.arange(len(data)), data.a)
     p, top = (
-        probabilities(data.assign(one=1.0)[["one", *names]].to_numpy(), a, counts)
+        probabilities(np.column_stack([a * 0 + 1, *(data[name] for name in names)]), a, counts)
         for names in (terms, numerator)
     )
     tilt = {"ate": top[own], "att": p[:, -1], "overlap": 1 / (1 / p).sum(axis=1)}[estimand]
@@ -111,11 +112,20 @@ def influences(analysis, data, units, base=1, **how):
     return np.array([estimate(step) - estimate(-step) for step in steps]) / 2e-3
 
 
+def log_rates(data, weights):
+    """The estimating equations of a Poisson regression on the treatment's number."""
+    x, w = np.column_stack([np.ones(len(data)), data.a]), weights.to_numpy()
+    event, time = data.event.to_numpy(), data.time.to_numpy()
+    return [root(lambda b: x.T * w @ (event - time * np.exp(x @ b)), [-2, 0], tol=1e-13).x]
+
+
 def root_of_squares(influence):
     return np.sqrt((influence**2).sum(axis=0))
 
 
-@pytest.mark.parametrize("name", ANALYSES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(k, marks=() if k in QUICK else pytest.mark.slow) for k in ANALYSES]
+)
 def test_every_analysis_has_the_variance_of_the_stacked_equations(name):
     analysis, survey = ANALYSES[name], sf.Survey(None, psu="psu")
     expected = root_of_squares(influences(analysis, DATA, DATA.psu)) * np.sqrt(15 / 14)
@@ -126,11 +136,12 @@ def test_every_analysis_has_the_variance_of_the_stacked_equations(name):
 @pytest.mark.parametrize("arms", [2, 3])
 @pytest.mark.parametrize("estimand", ["ate", "att", "overlap"])
 def test_each_estimand_has_it(estimand, arms):
-    data, analysis = cohort(36, 6, arms), ANALYSES["coxph"]
+    data = cohort(36, 6, arms)
     w = sf.ipw("a ~ x + k", data, estimand, treated=arms - 1 if estimand == "att" else None)
-    expected = root_of_squares(influences(analysis, data, data.index, estimand=estimand))
-    assert_close(analysis(data, weights=w)[1], expected, rtol=1e-5)
-    assert not np.allclose(analysis(data, weights=w.values)[1], expected, rtol=1e-3)
+    expected = root_of_squares(influences(log_rates, data, data.index, estimand=estimand))
+    estimated, known = (ANALYSES["poisson"](data, weights=k)[1] for k in (w, w.values))
+    assert_close(estimated, expected, rtol=1e-5)
+    assert not np.allclose(known, expected, rtol=1e-3)
 
 
 def test_trimmed_weights_have_it_for_fixed_limits():
