@@ -124,6 +124,11 @@ def _check_who(id: Any, survey: Any, estimated: Any, partitioned: bool) -> None:
             'survey= takes a design, such as sf.Survey("weight", psu="psu", strata="stratum"), '
             f"and not a {type(survey).__name__}."
         )
+    if survey is None and estimated is not None and estimated.surveyed:
+        raise SurvformError(
+            "weights= were estimated with survey=, and do not hold its weights. Give the same "
+            "survey= here too."
+        )
     for name, given in {"id=": id, "survey=": survey, "Estimated weights=": estimated}.items():
         if partitioned and given is not None:
             raise SurvformError(

@@ -63,6 +63,8 @@ def test_sampling_weights_act_as_repeated_rows_and_count_once(data):
     surveyed = sf.ipw(FORMULA, data, survey=sf.Survey("w"))
     assert_close(surveyed.values, repeated)
     assert_close((surveyed * surveyed).values, repeated**2)
+    with pytest.raises(sf.SurvformError, match="same survey= here"):
+        sf.survfit("Surv(time, event) ~ a", data, weights=surveyed)
     with pytest.warns(sf.SurvformWarning, match="taken as sampling weights"):
         plain = sf.ipw(FORMULA, data, weights="w")
     assert_close(plain.values, repeated * data.w)

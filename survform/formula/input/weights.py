@@ -151,9 +151,12 @@ class EstimatedWeights:
         weight); both 0 in a row that took no part. With None the weights count as known.
     subjects : int array (rows,) or None
         What joins the rows where the analysis has no `id=` of its own.
+    surveyed : bool
+        Whether they were estimated under a survey's weights, which the analysis then needs too.
     """
 
     values: pd.Series | FloatArray
     slopes: FloatArray | None = None
     influence: FloatArray | None = None
     subjects: IntArray | None = None
+    surveyed: bool = False
