@@ -106,7 +106,7 @@ def ipw(
     >>> melanoma = sf.datasets.load("melanoma").eval("ulcer = ulc == 1")
     >>> w = sf.ipw("ulcer ~ log(thick) + sex", melanoma, estimand="overlap")
     >>> sf.coxph("Surv(days, dc == 1) ~ ulcer", melanoma, weights=w).fit().bse.round(2).tolist()
-    [0.33]
+    [0.32]
     """
     check_option("estimand", estimand, get_args(Estimand))
     check_options(stabilize, trim, weights, survey)

@@ -30,17 +30,20 @@ def hazard(x, k, a):
     return 0.15 * np.exp(1.1 * x + 0.4 * k) * 0.6**a
 
 
-def visits(n, seed, confounded=True, loss=False, length=6):
+def visits(n, seed, confounded=True, loss=False, length=6, carryover=True):
     """Treatment lowers the hazard at once by 0.6, and makes a frail person less often ill.
 
     Illness brings treatment and loss. It only marks frailty, so the true ratio is 0.6 among the
-    frail and among the others, and not far from it in all.
+    frail and among the others, and not far from it in all. With `carryover`, treatment is more
+    likely after treatment.
     """
     rng = np.random.default_rng(seed)
     frail, previous, here, rows = rng.integers(0, 2, n), np.zeros(n, int), np.ones(n, bool), []
     for visit in range(length):
         ill = (rng.random(n) < expit(-1.5 + 3 * frail - 0.7 * previous)).astype(int)
-        a = (rng.random(n) < expit(-1.2 + 1.5 * ill * confounded + previous)).astype(int)
+        a = (rng.random(n) < expit(-1.2 + 1.5 * ill * confounded + previous * carryover)).astype(
+            int
+        )
         life = rng.exponential(1 / (0.02 * 6**frail * 0.6**a))
         event = life < 1
         lost = ~event & (rng.random(n) < loss * -np.expm1(-0.06 * np.exp(1.6 * ill)))

@@ -12,6 +12,8 @@ from tests.reference import assert_close
 from tests.weighting.studies import cohort, visits
 
 SURV, CAUSES = "Surv(time, event) ~ a", "Surv(time, status, censored=0) ~ a"
+# Fine and Gray's variance takes the censoring distribution as known, so give it none to estimate.
+UNCENSORED = "Surv(time, ifelse((status == 0) & (time < 8), 2, status), censored=0) ~ a"
 DATA = cohort(90, 4).assign(stratum=lambda d: d.index % 3, psu=lambda d: d.index % 15)
 T = stats.t.ppf(0.975, 14)  # the limits of a survey with 15 primary units
 BREAKS, NEW = [0, 2, 4, 9], {"a": [0, 1], "x": [0.5, 0.0]}
@@ -41,11 +43,6 @@ def predicted(function, method):
     return columns("survival", lambda m: table(m).summary_frame([3]), function, SURV + " + x")
 
 
-def rate_ratio(data, **options):
-    table = sf.table2(SURV, data, adjust={"Crude": "1"}, **options).frame.iloc[-1]
-    return np.log(table.ratio), np.log(table.upper / table.ratio) / T
-
-
 def rates(function, name, **own):
     def analysis(data, **options):
         table = function(SURV, data, **own, **options).table
@@ -59,7 +56,7 @@ ANALYSES = {
     "survreg": coefficients(sf.survreg),
     "poisson": coefficients(sf.poisson),
     "discrete_hazard": coefficients(sf.discrete_hazard, breaks=BREAKS),
-    "finegray": coefficients(sf.finegray, CAUSES),
+    "finegray": coefficients(sf.finegray, UNCENSORED),
     "gsk": coefficients(sf.gsk, breaks=[0, 2, 4], at=4, formula="Surv(time, event) ~ C(a)"),
     "survfit": columns("survival", lambda curves: curves.summary_frame([1, 3])),
     "risk difference": columns("difference", lambda curves: curves.compare_risk(3)),
@@ -73,7 +70,6 @@ ANALYSES = {
     "weibull prediction": predicted(sf.survreg, "survfit"),
     "cox standardized": predicted(sf.coxph, "standardize"),
     "weibull standardized": predicted(sf.survreg, "standardize"),
-    "table2": rate_ratio,
 }
 QUICK = ("coxph", "risk difference", "rmst difference", "cox standardized")
 
@@ -188,3 +184,14 @@ def test_a_product_has_the_estimation_of_both():
 
     slopes = [(estimate(1 + step) - estimate(1 - step)) / 2e-3 for step in 1e-3 * np.eye(len(data))]
     assert_close(found, root_of_squares(np.array(slopes)), rtol=1e-5)
+
+
+def test_tables_and_tests_have_it():
+    w = sf.ipw("a ~ x + k", DATA)
+    fit = sf.coxph(SURV, DATA, weights=w, ties="breslow").fit()
+    table = sf.table2(SURV, DATA, adjust={"Crude": "1"}, weights=w).frame.iloc[-1]
+    assert_close(table[["ratio", "lower", "upper"]], fit.ratios()[["ratio", "lower", "upper"]])
+    assert table.n == DATA.a.sum()
+    estimated, known = (sf.survdiff(SURV, DATA, weights=k).statistic for k in (w, w.values))
+    assert_close(estimated, fit.global_tests()["statistic"].filter(like="core"))
+    assert estimated > 1.1 * known
