@@ -41,7 +41,8 @@ def draw_overlap(
         ax.stairs(before, edges, fill=True, alpha=0.3, color=style["color"], label=name)
         ax.stairs(after, edges, linewidth=1.5, label=f"{name}, weighted", **style)
     ax.set(xlabel=literal(f"Probability of {title} = {names[-1]}"), ylabel="Percent of the group")
-    ax.legend(title=literal(title), frameon=False)
+    above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "frameon": False}
+    ax.legend(title=literal(title), ncols=min(len(names), 4), **above)
     return ax
 
 
@@ -57,9 +58,9 @@ def draw_spread(weights: Mapping[str, FloatArray], title: str, ax: "Axes | None"
     ax.plot(x, [w.mean() for w in weights.values()], ".", color=COLORS[1], label="Mean")
     ax.set_xticks(x, [literal(name) for name in weights])
     ax.tick_params("x", rotation=45 * (sum(map(len, weights)) > 50))
-    ax.set(xlim=(-0.6, len(x) - 0.4), yscale="log", xlabel=literal(title), ylabel="Weight")
-    ax.yaxis.set_major_formatter("{x:g}")
-    if high.max() < 30 * low.min():  # there may be only one power of 10 to read from
-        ax.yaxis.set_minor_formatter(lambda y, _: f"{y:g}" * (f"{y:e}"[0] in "235"))
+    ax.set(xlim=(-0.6, len(x) - 0.4), xlabel=literal(title), ylabel="Weight")
+    if high.max() > 20 * low.min():
+        ax.set_yscale("log")
+        ax.yaxis.set_major_formatter("{x:g}")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
     return ax

@@ -209,6 +209,10 @@ class Frequencies:
             return (contrast.T[group, :, None] * own[:, None, :]).reshape(len(part), -1)
 
         estimate = (contrast @ means).ravel()
+        if (sampling := getattr(sample, "sampling", None)) is not None:
+            # Estimating weights cancels the very differences that they balance, and their variance
+            # with them: the test would be of 0 / 0. So here they count as known.
+            sample = replace(sample, sampling=replace(sampling, slopes=None, influence=None))
         variance = Variance.of(sample, counts=not sampled)
         return Wald(
             estimate, variance.over(sample, influence, len(estimate)), df_design=sample.df_design

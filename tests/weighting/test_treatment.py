@@ -211,3 +211,12 @@ def test_the_plots_show_the_numbers_under_their_labels():
     assert_close([patch.get_data().values.sum() for patch in overlap.patches], [100] * 4)
     w.plot("weights", ax=spread)
     assert_close(spread.lines[-1].get_ydata(), w.summary_frame()["mean"][:2])
+
+
+@pytest.mark.parametrize("estimand", ["ate", "overlap"])
+def test_table1_does_not_test_a_difference_that_the_weights_have_cancelled(estimand):
+    w = sf.ipw(FORMULA, TWO, estimand)
+    found, known = (sf.table1("a ~ x + k + w", TWO, tests=True, weights=k) for k in (w, w.values))
+    pd.testing.assert_frame_equal(found.frame, known.frame)
+    assert (found.frame.query("variable != 'w'").pvalue > 0.8).all()
+    assert found.frame.query("variable == 'x'").n.sum() == len(TWO)
