@@ -14,6 +14,7 @@ from survform.core.risksets import EventTimes, RiskSets
 from survform.core.saving import saved
 from survform.curves.runs import quotient
 from survform.formula.arguments import Data, Missing, PerRow, RowWeights
+from survform.formula.call import as_function
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.weights import Survey
 from survform.formula.prepare import prepare
@@ -175,4 +176,4 @@ class AdditiveHazards(LikelihoodModel):
         return bread @ weighted_gram(self._sums.surprise, self.sample.row_weights) @ bread
 
 
-aareg = AdditiveHazards.from_formula
+aareg = as_function(AdditiveHazards.from_formula, "aareg")

@@ -1,8 +1,11 @@
 """The results of a Cox model."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
 
 from survform.core.errors import SurvformError
 from survform.core.saving import saved
@@ -14,6 +17,7 @@ from survform.cox.diagnostics.cumulative_residuals import assess
 from survform.cox.diagnostics.cumulative_residuals_results import Assessment
 from survform.cox.likelihood import RiskSetSums
 from survform.cox.residuals import Kind, residuals
+from survform.formula.arguments import Seed
 from survform.prediction.baseline import Baseline
 
 if TYPE_CHECKING:
@@ -76,6 +80,14 @@ class CoxPHResults(RiskSetChecks, AbsoluteRiskResults):
         weighted : bool, optional
             Multiply by the case weights. By default, as in R, only dfbeta and dfbetas are.
 
+        References
+        ----------
+        Therneau, T. M., Grambsch, P. M. and Fleming, T. R. (1990). Martingale-based residuals for
+        survival models. Biometrika 77, 147-160.
+
+        Schoenfeld, D. (1982). Partial residuals for the proportional hazards regression model.
+        Biometrika 69, 239-241.
+
         Examples
         --------
         >>> import survform as sf
@@ -85,7 +97,9 @@ class CoxPHResults(RiskSetChecks, AbsoluteRiskResults):
         """
         return residuals(self.record, kind, weighted)
 
-    def assess(self, form: Any = None, *, nsim: int = 1000, seed: Any = None) -> Assessment:
+    def assess(
+        self, form: str | Sequence[str] | None = None, *, nsim: int = 1000, seed: Seed = None
+    ) -> Assessment:
         """Test functional forms and proportional hazards by cumulative residuals: SAS's ASSESS.
 
         Parameters
@@ -102,6 +116,11 @@ class CoxPHResults(RiskSetChecks, AbsoluteRiskResults):
         Assessment
             With `table` and `plot()`.
 
+        References
+        ----------
+        Lin, D. Y., Wei, L. J. and Ying, Z. (1993). Checking the Cox model with cumulative sums of
+        martingale-based residuals. Biometrika 80, 557-572.
+
         Examples
         --------
         >>> import survform as sf
@@ -112,7 +131,7 @@ class CoxPHResults(RiskSetChecks, AbsoluteRiskResults):
         return assess(self.record, form, nsim, seed)
 
     def calibration(
-        self, groups: Any = 4, *, start_time: float | None = None, alpha: float = 0.05
+        self, groups: int | ArrayLike = 4, *, start_time: float | None = None, alpha: float = 0.05
     ) -> Calibration:
         """Compare Kaplan-Meier curves with the model's, in groups of prognostic score.
 

@@ -52,6 +52,7 @@ from survform.curves.record import CurveRecord
 from survform.curves.shapes import CurveFunction, Shape, Smooth, Values, complete
 from survform.curves.steps import COUNTS, Steps, UncountedFrame, as_times, each_with
 from survform.curves.uncertainty import CurveErrors
+from survform.formula.arguments import Level
 from survform.formula.input.groups import with_levels
 
 if TYPE_CHECKING:
@@ -188,6 +189,11 @@ class Curves(Displayed):
         DataFrame
             The grouping columns, `q` if it is a list, and `time, lower, upper`: when the curve
             and its limits fall to 1 - q, or NaN if they never do.
+
+        References
+        ----------
+        Brookmeyer, R. and Crowley, J. (1982). A confidence interval for the median survival time.
+        Biometrics 38, 29-41.
         """
         shares = np.atleast_1d(q)
         valid = shares.ndim == 1 and shares.size and shares.dtype.kind in "iuf"
@@ -207,6 +213,12 @@ class Curves(Displayed):
         -------
         DataFrame
             The grouping columns and `rmst, se, lower, upper`.
+
+        References
+        ----------
+        Royston, P. and Parmar, M. K. B. (2013). Restricted mean survival time: an alternative to
+        the hazard ratio for the design and analysis of randomized trials with a time-to-event
+        outcome. BMC Medical Research Methodology 13, 152.
         """
         mean, variance = self._restricted_mean(tau)
         se = np.sqrt(np.maximum(variance, 0))
@@ -214,7 +226,7 @@ class Curves(Displayed):
         columns = {"rmst": mean, "se": se, "lower": mean - margin, "upper": mean + margin}
         return with_levels(self.groups, np.arange(len(mean)), columns)
 
-    def compare_rmst(self, tau: float, reference: Any = None) -> pd.DataFrame:
+    def compare_rmst(self, tau: float, reference: Level | None = None) -> pd.DataFrame:
         """Each curve's restricted mean against that of a `reference` level, by default the first.
 
         Returns
@@ -237,7 +249,7 @@ class Curves(Displayed):
         )
         return with_levels(self.groups, others, columns)
 
-    def compare_survival(self, times: ArrayLike, reference: Any = None) -> pd.DataFrame:
+    def compare_survival(self, times: ArrayLike, reference: Level | None = None) -> pd.DataFrame:
         """Each curve against a `reference` level, by default the first, at chosen times.
 
         Returns
@@ -247,7 +259,7 @@ class Curves(Displayed):
         """
         return self._compared(times, reference, "compare_survival")
 
-    def compare_risk(self, time: ArrayLike, reference: Any = None) -> pd.DataFrame:
+    def compare_risk(self, time: ArrayLike, reference: Level | None = None) -> pd.DataFrame:
         """The risk difference and the risk ratio: `compare_survival` for the risk, 1 - S.
 
         Examples
@@ -298,6 +310,14 @@ class Curves(Displayed):
         -------
         DataFrame
             The grouping columns and `time, survival, lower, upper`.
+
+        References
+        ----------
+        Hall, W. J. and Wellner, J. A. (1980). Confidence bands for a survival curve from censored
+        data. Biometrika 67, 133-143.
+
+        Nair, V. N. (1984). Confidence bands for survival functions with censored data: a
+        comparative study. Technometrics 26, 265-275.
         """
         rows, lower, upper = self.record.band(method, start, end)
         steps = self._steps
@@ -312,6 +332,11 @@ class Curves(Displayed):
         -------
         DataFrame
             The grouping columns and `time, lower, upper`.
+
+        References
+        ----------
+        Schemper, M. and Smith, T. L. (1996). A note on quantifying follow-up in studies of failure
+        time. Controlled Clinical Trials 17, 343-346.
         """
         table = self._errors.reversed()
         return Curves(

@@ -1,5 +1,6 @@
 """`statefit`: the probability of each state, with no model."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +14,7 @@ from survform.curves.estimators.state_probabilities import AalenJohansen
 from survform.curves.groups import group_labels
 from survform.curves.reading import SPECIALS, described
 from survform.curves.steps import as_times
-from survform.formula.arguments import Data, Missing, PerRow, RowWeights
+from survform.formula.arguments import Data, Level, Missing, Numbers, PerRow, RowWeights
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.groups import Groups
 from survform.formula.input.weights import Survey
@@ -35,7 +36,7 @@ def statefit(
     *,
     id: PerRow | None = None,
     state: PerRow | None = None,
-    absorbing: Any = None,
+    absorbing: Level | Sequence[Level] | None = None,
     weights: RowWeights | None = None,
     survey: Survey | None = None,
     subset: PerRow | None = None,
@@ -43,7 +44,7 @@ def statefit(
     conf_type: ConfType = "log",
     alpha: float = 0.05,
     start_time: float | None = None,
-    start_state: Any = None,
+    start_state: Level | Numbers | None = None,
     landmark: bool = True,
     robust: bool | None = None,
     timefix: bool = True,

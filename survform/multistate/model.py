@@ -1,6 +1,6 @@
 """`statecox`: a Cox model for each transition."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Literal, Self
@@ -12,7 +12,8 @@ from survform.core.errors import SurvformError, check_option, collected_warnings
 from survform.core.saving import saved
 from survform.cox.model import CoxPH
 from survform.cox.ties.rules import TieMethod
-from survform.formula.arguments import Data, Missing, PerRow, RowWeights
+from survform.formula.arguments import Data, Level, Missing, PerRow, RowWeights
+from survform.formula.call import as_function
 from survform.formula.evaluation.design import MAIN, Accepts
 from survform.formula.input.source import Source
 from survform.formula.input.weights import Survey
@@ -60,9 +61,9 @@ class StateCox(CoxPH):
         id: PerRow | None = None,
         state: PerRow | None = None,
         terms: Mapping[tuple[Any, Any], str] | None = None,
-        shared: Any = (),
+        shared: str | Sequence[str] = (),
         clock: Literal["forward", "reset"] = "forward",
-        absorbing: Any = None,
+        absorbing: Level | Sequence[Level] | None = None,
         weights: RowWeights | None = None,
         survey: Survey | None = None,
         subset: PerRow | None = None,
@@ -211,4 +212,4 @@ def _check_reset(sample: Sample) -> None:
         raise SurvformError('clock="reset" needs id=, to tell when each state was entered.')
 
 
-statecox = StateCox.from_formula
+statecox = as_function(StateCox.from_formula, "statecox")

@@ -4,6 +4,7 @@ A subject's pseudo-value is the estimate plus n times the subject's influence on
 infinitesimal jackknife, which needs no refits.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, Self, get_args
@@ -19,7 +20,8 @@ from survform.core.newton import Evaluation
 from survform.core.saving import saved
 from survform.curves.steps import as_times
 from survform.effects.results import EffectResults
-from survform.formula.arguments import Data, Missing, PerRow, RowWeights
+from survform.formula.arguments import Data, Level, Missing, PerRow, RowWeights
+from survform.formula.call import as_function
 from survform.formula.evaluation.design import Accepts
 from survform.formula.evaluation.surv import refuse_rows
 from survform.formula.input.groups import Groups
@@ -106,10 +108,10 @@ def pseudo(
     at: ArrayLike,
     kind: Kind = "survival",
     *,
-    cause: Any = None,
+    cause: Level | None = None,
     id: PerRow | None = None,
     state: PerRow | None = None,
-    absorbing: Any = None,
+    absorbing: Level | Sequence[Level] | None = None,
     weights: RowWeights | None = None,
     survey: Survey | None = None,
     subset: PerRow | None = None,
@@ -202,7 +204,7 @@ class PseudoReg(LikelihoodModel):
         at: ArrayLike,
         kind: Kind = "survival",
         link: Link = "identity",
-        cause: Any = None,
+        cause: Level | None = None,
         robust: bool | None = None,
     ) -> None:
         check_option("link", link, LINKS)
@@ -231,10 +233,10 @@ class PseudoReg(LikelihoodModel):
         kind: Kind = "survival",
         link: Link = "identity",
         *,
-        cause: Any = None,
+        cause: Level | None = None,
         id: PerRow | None = None,
         state: PerRow | None = None,
-        absorbing: Any = None,
+        absorbing: Level | Sequence[Level] | None = None,
         weights: RowWeights | None = None,
         survey: Survey | None = None,
         subset: PerRow | None = None,
@@ -332,4 +334,4 @@ class PseudoReg(LikelihoodModel):
         return {"Outcome": f"{self.kind}{of} at {at}", "Link": self.link}
 
 
-pseudoreg = PseudoReg.from_formula
+pseudoreg = as_function(PseudoReg.from_formula, "pseudoreg")

@@ -17,6 +17,7 @@ from survform.cox.model import CoxPH
 from survform.cox.results import CoxPHResults
 from survform.curves.confidence_intervals import ConfType
 from survform.curves.reading import time_label
+from survform.formula.arguments import Columns, Data, Level, Numbers, Seed
 from survform.formula.input.source import Source
 from survform.multistate.histories import find_state
 from survform.multistate.markov import Cohort, MarkovModel
@@ -59,7 +60,7 @@ class StateCoxResults(CoxPHResults):
         """The numbers of transitions, as in `StateCurves`."""
         return self.model.graph.counts.copy()
 
-    def transition(self, origin: Any, to: Any) -> CoxPHResults:
+    def transition(self, origin: Level, to: Level) -> CoxPHResults:
         """One transition's model as a Cox fit, for its tables, residuals and checks.
 
         Shared coefficients keep the estimates and the variances of the joint fit.
@@ -121,7 +122,7 @@ class StateCoxResults(CoxPHResults):
         """Refused: take the ratio of two of `standardize`'s probabilities."""
         raise SurvformError(f"attributable_fraction() {NOT_A_RISK}")
 
-    def concordance(self, newdata: Any = None) -> Any:
+    def concordance(self, newdata: Columns | None = None) -> Any:
         """Harrell's C within the transitions. For new data, use that of one `transition`."""
         if newdata is not None:
             raise SurvformError(
@@ -137,13 +138,13 @@ class StateCoxResults(CoxPHResults):
 
     def statefit(
         self,
-        newdata: Any = None,
+        newdata: Columns | None = None,
         *,
-        start_state: Any = None,
+        start_state: Level | Numbers | None = None,
         start_time: float | None = None,
         method: Method = "exponential",
         nsim: int = 200_000,
-        seed: Any = 0,
+        seed: Seed = 0,
         conf_type: ConfType = "log",
         alpha: float = 0.05,
     ) -> StateCurves:
@@ -200,14 +201,14 @@ class StateCoxResults(CoxPHResults):
         self,
         at: Mapping[str, Any] | pd.DataFrame | None = None,
         *,
-        data: Any = None,
+        data: Data | None = None,
         weights: str | ArrayLike | None = None,
         target: Target | None = None,
-        start_state: Any = None,
+        start_state: Level | Numbers | None = None,
         start_time: float | None = None,
         method: Method = "exponential",
         nsim: int = 200_000,
-        seed: Any = 0,
+        seed: Seed = 0,
         conf_type: ConfType = "log",
         alpha: float = 0.05,
     ) -> StateCurves:

@@ -17,6 +17,7 @@ from survform.curves.contrasts import contrast_columns
 from survform.curves.estimators.state_probabilities import StateEstimates
 from survform.curves.groups import find_group, group_labels, legend_labels
 from survform.curves.steps import ROUNDING, as_times
+from survform.formula.arguments import Level
 from survform.formula.input.groups import with_levels
 from survform.multistate.histories import find_state
 from survform.plots.curves import draw_curves
@@ -175,7 +176,7 @@ class StateCurves(Displayed):
         columns |= {"lower": mean - margin, "upper": mean + margin}
         return self._table(np.arange(len(mean)), columns)
 
-    def compare(self, times: ArrayLike, reference: Any = None) -> pd.DataFrame:
+    def compare(self, times: ArrayLike, reference: Level | None = None) -> pd.DataFrame:
         """Each group's probabilities against those of a `reference` level, by default the first.
 
         Returns
@@ -193,7 +194,7 @@ class StateCurves(Displayed):
         """
         return self._compared(as_times(times), False, reference)
 
-    def compare_rmst(self, tau: float, reference: Any = None) -> pd.DataFrame:
+    def compare_rmst(self, tau: float, reference: Level | None = None) -> pd.DataFrame:
         """The same as `compare`, for the mean time in each state until `tau`."""
         return self._compared(self._tau(tau), True, reference)
 

@@ -18,7 +18,7 @@ from survform.core.errors import (
 from survform.core.labels import LabelMap, bare, labelled, level_label
 from survform.core.partitions import is_dask
 from survform.effects import ratios
-from survform.formula.arguments import PerRow, RowWeights
+from survform.formula.arguments import Data, PerRow, RowWeights
 from survform.formula.dask.pooled_transforms import PooledColumn
 from survform.formula.evaluation.design import MAIN, Accepts
 from survform.formula.input.columns import as_factor
@@ -49,7 +49,7 @@ MOST_VALUES = 200_000  # of a Dask DataFrame's column, beyond which only moments
 @strict_keywords
 def table1(
     formula: str,
-    data: Any,
+    data: Data,
     skewed: str | Sequence[str] = (),
     tests: bool = False,
     *,

@@ -12,7 +12,7 @@ from survform.core.errors import SurvformError, check_alpha, check_option
 from survform.core.labels import LabelMap, label_of, labelled, level_label
 from survform.cox.model import coxph
 from survform.effects import counts, ratios
-from survform.formula.arguments import PerRow, RowWeights
+from survform.formula.arguments import Data, Numbers, PerRow, RowWeights
 from survform.formula.call import Call
 from survform.formula.evaluation.design import Design
 from survform.formula.evaluation.surv import DAYS
@@ -40,12 +40,12 @@ COLUMNS = ["model", "level", *counts.COLUMNS, *ratios.RATIO]
 
 def table2(
     formula: str,
-    data: Any,
+    data: Data,
     adjust: Mapping[str, str | Sequence[str]] | None = None,
     *,
     model: Callable[..., Any] = coxph,
     per: float = 1000,
-    scores: Any = None,
+    scores: Numbers | None = None,
     same_rows: bool = False,
     labels: LabelMap = None,
     alpha: float = 0.05,

@@ -9,6 +9,7 @@ from survform.core.errors import SurvformError, strict_keywords
 from survform.core.labels import LabelMap, label_of
 from survform.curves.groups import legend_labels
 from survform.curves.reading import time_label
+from survform.formula.arguments import Data, PerRow
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.source import Source
 from survform.formula.prepare import prepare
@@ -27,14 +28,14 @@ MOST_LINES = 300
 @strict_keywords
 def timeline(
     formula: str,
-    data: Any,
+    data: Data,
     ax: "Axes | None" = None,
     *,
-    sampled: Any = None,
+    sampled: PerRow | Data | None = None,
     id: str | None = None,
     sort: bool = True,
     labels: LabelMap = None,
-    subset: Any = None,
+    subset: PerRow | None = None,
     missing: Literal["drop", "raise"] = "drop",
     timefix: bool = True,
 ) -> "Axes":

@@ -27,6 +27,7 @@ from survform.curves.estimators.kaplan_meier import Greenwood, Robust
 from survform.curves.reading import rows_of, time_label, warn_of_empty_risk_sets, weight_notes
 from survform.curves.results import Curves
 from survform.curves.runs import quotient
+from survform.formula.arguments import PerRow
 from survform.formula.input.groups import Groups
 from survform.formula.sample.sample import Sample
 from survform.plots.base import drawn
@@ -72,7 +73,7 @@ class Calibration(Displayed):
         ax: "Axes | None" = None,
         *,
         limits: bool = False,
-        at_risk: Any = None,
+        at_risk: PerRow | None = None,
         labels: LabelMap = None,
     ) -> "Axes":
         """Draw the Kaplan-Meier curves, and dashed those of the model. Options are `Curves.plot`'s."""

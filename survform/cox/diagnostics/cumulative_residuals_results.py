@@ -1,7 +1,8 @@
 """The result of `assess`: supremum tests, and the paths behind them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -57,7 +58,7 @@ class Assessment(Displayed):
         self,
         ax: "Axes | None" = None,
         *,
-        term: Any = None,
+        term: str | Sequence[str] | None = None,
         check: Literal["form", "ph"] | None = None,
         labels: LabelMap = None,
     ) -> "Axes":

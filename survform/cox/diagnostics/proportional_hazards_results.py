@@ -1,5 +1,6 @@
 """The result of `check_ph`: its tests, and each coefficient as a smooth function of time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -142,7 +143,7 @@ class PHCheck(Displayed):
         self,
         ax: "Axes | None" = None,
         *,
-        term: Any = None,
+        term: str | Sequence[str] | None = None,
         df: int = 4,
         residuals: bool = True,
         alpha: float = 0.05,

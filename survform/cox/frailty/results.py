@@ -117,6 +117,12 @@ class SharedFrailtyResults(RiskSetChecks, WithoutCoxChecks, AbsoluteRiskResults)
         ChiSquareTest
             With `statistic`, `df` and `pvalue`.
 
+        References
+        ----------
+        Self, S. G. and Liang, K.-Y. (1987). Asymptotic properties of maximum likelihood estimators
+        and likelihood ratio tests under nonstandard conditions. Journal of the American Statistical
+        Association 82, 605-610.
+
         Examples
         --------
         >>> import survform as sf

@@ -25,6 +25,7 @@ from survform.curves.record import CurveRecord
 from survform.curves.shapes import Shape
 from survform.curves.steps import Steps, as_times, each_with, take
 from survform.curves.uncertainty import CurveErrors
+from survform.formula.arguments import Level
 from survform.formula.input.groups import with_levels
 
 if TYPE_CHECKING:
@@ -139,6 +140,11 @@ class CumulativeIncidence(Displayed):
         -------
         DataFrame
             `statistic, df, pvalue`, with a row for each cause.
+
+        References
+        ----------
+        Gray, R. J. (1988). A class of K-sample tests for comparing the cumulative incidence of a
+        competing risk. Annals of Statistics 16, 1141-1154.
         """
         if self._untestable:
             raise SurvformError(self._untestable)
@@ -151,7 +157,7 @@ class CumulativeIncidence(Displayed):
         self,
         ax: "Axes | None" = None,
         *,
-        cause: Any = None,
+        cause: Level | Sequence[Level] | None = None,
         limits: bool | None = None,
         at_risk: bool | ArrayLike | None = None,
         labels: LabelMap = None,

@@ -23,7 +23,7 @@ from survform.curves.reading import (
     warn_of_empty_risk_sets,
 )
 from survform.curves.results import Curves
-from survform.formula.arguments import PerRow
+from survform.formula.arguments import Data, PerRow, RowWeights
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.groups import Groups
 from survform.formula.input.weights import Survey
@@ -42,12 +42,12 @@ CUMINC = Accepts("cuminc", ("right", "counting"), SPECIALS, joins=True, final_ev
 @strict_keywords
 def survfit(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    weights: Any = None,
+    weights: RowWeights | None = None,
     id: PerRow | None = None,
     survey: Survey | None = None,
-    subset: Any = None,
+    subset: PerRow | None = None,
     missing: str = "drop",
     method: Method = "kaplan-meier",
     conf_type: ConfType = "log",
@@ -172,12 +172,12 @@ def kaplan_meier(
 @strict_keywords
 def cuminc(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    weights: Any = None,
+    weights: RowWeights | None = None,
     id: PerRow | None = None,
     survey: Survey | None = None,
-    subset: Any = None,
+    subset: PerRow | None = None,
     missing: str = "drop",
     conf_type: ConfType = "log",
     alpha: float = 0.05,
@@ -202,6 +202,11 @@ def cuminc(
     Returns
     -------
     CumulativeIncidence
+
+    References
+    ----------
+    Aalen, O. O. and Johansen, S. (1978). An empirical transition matrix for non-homogeneous Markov
+    chains based on censored observations. Scandinavian Journal of Statistics 5, 141-150.
 
     Examples
     --------

@@ -1,10 +1,11 @@
 """Actuarial life tables."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from survform.core.display import Displayed, Section, critical_value
 from survform.core.errors import SurvformError, check_option, strict_keywords, warn
@@ -13,7 +14,7 @@ from survform.core.saving import saved
 from survform.curves.confidence_intervals import CONF_TYPES, ConfType
 from survform.curves.groups import legend_labels
 from survform.curves.reading import time_label
-from survform.formula.arguments import PerRow
+from survform.formula.arguments import Data, PerRow, RowWeights
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.groups import with_levels
 from survform.formula.input.weights import Survey
@@ -150,13 +151,13 @@ class LifeTable(Displayed):
 @strict_keywords
 def lifetable(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    breaks: Any = None,
-    weights: Any = None,
+    breaks: ArrayLike | None = None,
+    weights: RowWeights | None = None,
     id: PerRow | None = None,
     survey: Survey | None = None,
-    subset: Any = None,
+    subset: PerRow | None = None,
     missing: Literal["drop", "raise"] = "drop",
     timefix: bool = True,
     conf_type: ConfType = "log",
@@ -182,6 +183,14 @@ def lifetable(
     Returns
     -------
     LifeTable
+
+    References
+    ----------
+    Cutler, S. J. and Ederer, F. (1958). Maximum utilization of the life table method in analyzing
+    survival. Journal of Chronic Diseases 8, 699-712.
+
+    Gehan, E. A. (1969). Estimating survival functions from the life table. Journal of Chronic
+    Diseases 21, 629-644.
 
     Examples
     --------

@@ -1,7 +1,7 @@
 """`lexis`: each person's follow-up as a line across two time scales."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from survform.core.errors import SurvformError, strict_keywords
 from survform.core.labels import LabelMap, label_of, labelled, time_axis
 from survform.curves.groups import legend_labels
 from survform.curves.reading import time_label
-from survform.formula.arguments import PerRow
+from survform.formula.arguments import Data, PerRow
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.groups import Groups
 from survform.formula.prepare import read_sample
@@ -29,11 +29,11 @@ MOST_LINES = 2000
 @strict_keywords
 def lexis(
     formula: str,
-    data: Any,
+    data: Data,
     ax: "Axes | None" = None,
     *,
     id: PerRow | None = None,
-    subset: Any = None,
+    subset: PerRow | None = None,
     missing: str = "drop",
     labels: LabelMap = None,
 ) -> "Axes":
