@@ -31,6 +31,8 @@ def plot_residuals(
     ax: "Axes | None",
 ) -> "Axes":
     """The body of `PredictingResults.plot_residuals`."""
+    if ax is not None and not hasattr(ax, "figure"):
+        raise SurvformError(f"ax= must be matplotlib's Axes, not a {type(ax).__name__}.")
     if "schoenfeld" in str(kind):
         raise SurvformError("Schoenfeld residuals are drawn against time, by check_ph().plot().")
     values, sample = residuals(kind), fit.model.sample

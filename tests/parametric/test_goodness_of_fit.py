@@ -79,7 +79,6 @@ def test_size_with_estimated_parameters(dist, until, n):
         fit = sf.SurvReg(endog, exog, dist=dist).fit()
         pvalues.append([fit.goodness_of_fit(method).pvalue for method in METHODS])
     size = np.mean(np.array(pvalues) < 0.05, axis=0)
-    print(size)
     assert (np.abs(size - 0.05) < 3 * np.sqrt(0.05 * 0.95 / 300)).all()
 
 

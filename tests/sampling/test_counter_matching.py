@@ -77,7 +77,6 @@ def test_counter_matching_covers_and_gains():
             fits.append(sf.clogit(f"case ~ x + age + strata(set){term}", sets).fit())
         found.append([fits[1].params["x"], fits[1].bse["x"], fits[0].bse["x"]])
     estimate, se, simple = np.transpose(found)
-    print(np.mean(np.abs(estimate - 0.7) < 1.96 * se), np.mean(se**2) / np.mean(simple**2))
     assert np.mean(np.abs(estimate - 0.7) < 1.96 * se) == pytest.approx(0.95, abs=0.04)
     assert np.mean(se**2) < 0.85 * np.mean(simple**2)
 
@@ -96,5 +95,4 @@ def test_absolute_risk_after_calipers_covers():
         for fit, truth in ((matched, averaged), (weighted, np.exp(0.7 + 0.25) / 20)):
             low, high = fit.get_prediction({"x": 1, "age": 5}, "cumhaz", 1).conf_int()[0]
             covered.append(low < truth < high)
-    print(np.reshape(covered, (-1, 2)).mean(axis=0))
     assert np.reshape(covered, (-1, 2)).mean(axis=0) == pytest.approx([0.95, 0.95], abs=0.04)

@@ -106,16 +106,23 @@ class Process:
         jet = family.log_hazard(time, *layout.predictors(params, x, 1))
         slopes = np.nan_to_num(layout.gradient(jet, x)) @ layout.basis
         piece = np.clip(np.searchsorted(edges, level) - 1, 0, size - 2)
-        sums = (sum_by(piece, values, size - 1) for values in (mass, slopes * mass[:, None]))
+        expected, cross = (
+            sum_by(piece, values, size - 1) for values in (mass, slopes * mass[:, None])
+        )
         return cls(
-            edges, at_risk, events, *sums, np.nan_to_num(inverse(weighted_gram(slopes, mass)))
+            edges,
+            at_risk,
+            events,
+            expected,
+            cross,
+            np.nan_to_num(inverse(weighted_gram(slopes, mass))),
         )
 
     def covariance(self, weight: FloatArray, group: IntArray) -> FloatArray:
         """That of the integrals of a weight against dM, over groups of pieces."""
         size = group.max() + 1
         cov = np.diag(sum_by(group, weight**2 * self.expected, size))
-        if self.slopes is None:
+        if self.slopes is None or self.bread is None:
             return cov
         cross = sum_by(group, weight[:, None] * self.slopes, size)
         return cov - cross @ self.bread @ cross.T
