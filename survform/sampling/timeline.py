@@ -97,7 +97,7 @@ def timeline(
     marks = marks.sort_values("kind", key=lambda kind: kind == "Censored", kind="stable")
     if sets is not None:
         members = sets.merge(lines[["row", "y"]].drop_duplicates(), on="row")
-        members["kind"] = np.where(members["case"] == 1, None, "Control")
+        members["kind"] = members["case"].map({0: "Control"})
         marks = pd.concat([marks, members])
     titles = {
         "x": label_of(
