@@ -58,6 +58,7 @@ from survform.rates.population.netsurv import NetSurvival, netsurv
 from survform.rates.population.rate_table import RateTable
 from survform.rates.population.smr import SMR, smr
 from survform.rates.population.survexp import SurvExp, survexp
+from survform.regularized.results import RegularizedResults
 from survform.report.document import save_report
 from survform.report.ratio_table import ratio_table
 from survform.report.table1 import table1
@@ -118,6 +119,7 @@ __all__ = [
     "PseudoReg",
     "PseudoRegResults",
     "RateTable",
+    "RegularizedResults",
     "Results",
     "Selection",
     "SharedFrailty",

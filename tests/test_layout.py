@@ -24,6 +24,7 @@ ORDER = [
     "effects",
     "imputation",
     "prediction",
+    "regularized",
     "cox",
     "parametric",
     "rates",

@@ -85,6 +85,8 @@ def chi2_pvalue(statistic: Any, df: Any, df_design: int | None = None) -> Any:
     Hotelling's T^2: Korn and Graubard's (1990) adjusted Wald test, and Student's t if `df` is 1.
     """
     statistic, df = np.maximum(statistic, 0), np.where(np.asarray(df) > 0, df, np.nan)
+    # Near 0 effective df any statistic would seem large. R's floor is the same.
+    df = np.maximum(df, 0.5)
     if df_design is None:
         return special.chdtrc(df, statistic) + 0 * df  # older scipy gives 1 for a NaN df
     left = np.where(df <= df_design, df_design - df + 1, np.nan)
@@ -146,6 +148,6 @@ def tabulate_tests(
 ) -> pd.DataFrame:
     """A row of `statistic, df, pvalue` for each named pair of a statistic and its df."""
     statistic = np.array([test[0] for test in tests.values()], dtype=float)
-    df = np.array([test[1] for test in tests.values()], dtype=int)
+    df = np.array([test[1] for test in tests.values()], dtype=None if tests else int)
     columns = {"statistic": statistic, "df": df, "pvalue": chi2_pvalue(statistic, df, df_design)}
     return pd.DataFrame(columns, index=pd.Index(list(tests), name=name))

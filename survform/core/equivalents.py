@@ -6,7 +6,11 @@ from collections.abc import Collection
 # Ours: the option or value that must be on offer for the advice to hold, and the advice.
 _TABLE = [
     ("Ns() nsk() nsx()", None, "ns(x, df=3) for a restricted cubic spline with 4 knots"),
-    ("pspline() s() lo() bSpline()", None, "ns(x, df=4) for a smooth curve; it has no penalty"),
+    (
+        "s() lo() bSpline()",
+        None,
+        "pspline(x, df=4) for a smooth curve, or ns(x, df=4) without a penalty",
+    ),
     ("lsp()", None, "bs(x, knots=[50], degree=1) for a linear spline"),
     ("pol()", None, "poly(x, 2, raw=TRUE)"),
     ("strat() stratum()", None, "strata(x)"),

@@ -217,7 +217,8 @@ def strict_keywords(target: Checked) -> Checked:
             if isinstance(value, range):  # it takes no room until it is read
                 check_size(5.0 * len(value), f"{name}={value}", "Give fewer values.")
         try:
-            if "alpha" in given and given["alpha"] is not parameters["alpha"].default:
+            level = "alpha" in given and "L1_wt" not in known  # else the strength of a penalty
+            if level and given["alpha"] is not parameters["alpha"].default:
                 check_alpha(given["alpha"])
             if "seed" in given:
                 check_seed(given["seed"])

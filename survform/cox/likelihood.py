@@ -256,6 +256,21 @@ class PartialLikelihood:
         sets, rows = self.sets.only(chosen)
         return self.take(rows, sets), rows
 
+    def shifted(self, linear: FloatArray, x: FloatArray | None = None) -> "PartialLikelihood":
+        """With more offset, and perhaps other columns, but the same sums over events."""
+        offset = linear if self.offset is None else linear + self.offset
+        other = replace(self, offset=offset, x=self.x if x is None else x)
+        vars(other).update(
+            ties=self.ties, observed=self.observed, _events=self._events, _tied=self._tied
+        )
+        return other
+
+    def of_rows(self, rows: IntArray) -> "PartialLikelihood":
+        """The likelihood that some rows have by themselves. The event times' numbers serve as times."""
+        sets, strata = self.sets, None if self.strata is None else self.strata[rows]
+        entry, exit = sets.first[rows].astype(float), sets.stop[rows].astype(float)
+        return self.take(rows, RiskSets.of(entry, exit, sets.event[rows], strata))
+
     def take(self, rows: IntArray | slice, sets: RiskSets) -> "PartialLikelihood":
         """The likelihood of some rows, which have these risk sets."""
         columns = (None if v is None else v[rows] for v in (self.weights, self.offset, self.strata))

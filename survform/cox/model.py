@@ -1,5 +1,6 @@
 """Cox's proportional hazards model."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, Self, cast, get_args
 
@@ -13,6 +14,7 @@ from survform.cox.frailty.distributions import term_options
 from survform.cox.frailty.model import SharedFrailty
 from survform.cox.likelihood import PartialLikelihood
 from survform.cox.partitioned import PartitionedLikelihood
+from survform.cox.regularized import LinearPartialLikelihood, RegularizedCoxPHResults
 from survform.cox.results import CoxPHResults
 from survform.cox.setup import estimable, partial_likelihood, pilot_estimate
 from survform.cox.ties.rules import (
@@ -32,11 +34,13 @@ from survform.formula.prepare import prepare
 from survform.formula.sample.matrices import leave_out
 from survform.formula.sample.partitioned import PartitionedSample
 from survform.formula.sample.sample import Sample
-from survform.inference.model import LikelihoodModel
+from survform.formula.syntax.vocabulary import PENALIZED
 from survform.inference.penalties.base import Penalty
 from survform.inference.penalties.firth import Firth, FirthResults
 from survform.inference.variance import Influence
 from survform.prediction.baseline import Baseline, membership
+from survform.regularized.descent import LinearLikelihood
+from survform.regularized.model import Regularizable, defers_rank
 
 
 @saved
@@ -45,7 +49,7 @@ class FirthCoxPHResults(FirthResults, CoxPHResults):
 
 
 @saved
-class CoxPH(LikelihoodModel):
+class CoxPH(Regularizable):
     """Cox's proportional hazards model, from arrays. `coxph` makes it from a formula.
 
     Parameters
@@ -71,11 +75,22 @@ class CoxPH(LikelihoodModel):
 
     accepts = Accepts(
         "coxph",
-        specials=("strata", "cluster", "offset", "frailty", "after", "tcut", "since", "tt"),
+        specials=(
+            "strata",
+            "cluster",
+            "offset",
+            "frailty",
+            "after",
+            "tcut",
+            "since",
+            "tt",
+            *PENALIZED,
+        ),
         intercept="implied",
         dask="times",
     )
     results_class = CoxPHResults
+    regularized_class = RegularizedCoxPHResults
     title = "Cox proportional hazards model"
     caches = ("centred", "_remote", "timed_likelihood", "objective", "penalty")
 
@@ -125,8 +140,9 @@ class CoxPH(LikelihoodModel):
             raise SurvformError(
                 f'Everyone at risk has the event together, so ties="{ties}" has nothing to compare.'
             )
-        self._pilot = self._pilot_estimate()
-        if self._pilot is None and not (keep := self._estimable()).all():
+        deferred = defers_rank(sample)
+        self._pilot = None if deferred else self._pilot_estimate()
+        if self._pilot is None and not deferred and not (keep := self._estimable()).all():
             why = "they are collinear with earlier columns, or constant within strata or risk sets"
             sample = leave_out(sample, keep, why)
             for cache in self.caches:
@@ -286,6 +302,15 @@ class CoxPH(LikelihoodModel):
     def evaluate(self, z: FloatArray) -> Evaluation:
         return (self._remote or self.objective).evaluate(z)
 
+    def linear_likelihood(self) -> tuple[LinearLikelihood, None]:
+        base = self.likelihood
+        if self.firth or (self.ties in EXACT and base.sets.dying(base.observed).max() > 1):
+            option = "firth=True" if self.firth else f'ties="{self.ties}"'
+            raise SurvformError(
+                f"fit_regularized() cannot be combined with {option}. Leave it out."
+            )
+        return LinearPartialLikelihood(replace(base, x=base.x[:, :0])), None
+
     def scores(self, z: FloatArray) -> Influence:
         return self._remote.scores(z) if self._remote else super().scores(z)
 
@@ -329,6 +354,8 @@ def _check_rows(sample: Sample, ties: TieMethod, firth: bool) -> None:
     """Refuse the rows that the options or the changing terms cannot work with."""
     if firth:
         sample.in_memory("firth=True")
+        if sample.design.penalties:
+            raise SurvformError("firth=True cannot be combined with pspline() or ridge(). Use one.")
     if ties in EXACT:
         sample.in_memory(f'ties="{ties}"')
         check_weights(sample.fractional_weights, ties)

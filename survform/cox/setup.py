@@ -11,7 +11,6 @@ from survform.core.linalg import ROUNDING, independent_columns
 from survform.core.newton import Evaluation, maximize
 from survform.core.risksets import RiskSets
 from survform.cox.likelihood import PartialLikelihood, Steps, less_denominators
-from survform.formula.input.columns import take
 from survform.formula.sample.sample import Sample
 
 # Above this many rows, a fit to one row in PILOT_STEP saves more iterations than it costs.
@@ -75,11 +74,7 @@ def pilot(likelihood: PartialLikelihood) -> PartialLikelihood | None:
     else:
         rows = np.random.default_rng(0).integers(PILOT_STEP, size=n // PILOT_STEP)
         rows += np.arange(len(rows)) * PILOT_STEP
-    if not sets.event[rows].any():
-        return None
-    # The numbers of the event times serve as times.
-    entry, exit = sets.first[rows].astype(float), sets.stop[rows].astype(float)
-    return likelihood.take(rows, RiskSets.of(entry, exit, sets.event[rows], take(strata, rows)))
+    return likelihood.of_rows(rows) if sets.event[rows].any() else None
 
 
 def estimable(likelihood: PartialLikelihood) -> BoolArray:

@@ -12,6 +12,7 @@ from survform.formula.input.source import Source
 from survform.formula.prepare import prepare
 from survform.formula.sample.partitioned import PartitionedSample
 from survform.formula.sample.sample import Sample
+from survform.formula.syntax.parse import MAX_TERMS
 from survform.formula.syntax.spelling import quote
 
 RESPONSES = {
@@ -61,6 +62,8 @@ def as_sample(
     columns = {name: covariates[name] for name in covariates.names}
     terms = list(map(quote, columns))
     ones = bool(columns) and bool((next(iter(columns.values())) == 1).all())
+    if len(terms) > MAX_TERMS:  # too many to name
+        terms = [terms[0], f". - {terms[0]}"] if ones else ["."]
     if ones or (not columns and accepts.intercept == "formula"):
         terms[:1] = ["1"]
     elif accepts.intercept == "formula":

@@ -16,7 +16,7 @@ from survform.inference.pooling import Wald
 from survform.inference.prediction import checked_times
 from survform.inference.record import Fit
 
-BASES = {"ns", "rcs", "bs", "cr", "cc", "te", "poly"}
+BASES = {"ns", "rcs", "bs", "cr", "cc", "te", "poly", "pspline"}
 
 
 class Difference(NamedTuple):

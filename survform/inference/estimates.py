@@ -76,8 +76,9 @@ class Estimates(GenericLikelihoodModelResults):
 
     @property
     def llf(self) -> float:
-        """The log-likelihood at the estimates."""
-        return self._llf
+        """The log-likelihood at the estimates, without the penalty of pspline() or ridge()."""
+        smoothing = self.model.smoothing
+        return self._llf + smoothing.value(self._z) if smoothing else self._llf
 
     @property
     def nobs(self) -> int:
@@ -95,9 +96,11 @@ class Estimates(GenericLikelihoodModelResults):
         return self.model.df_design
 
     @property
-    def df_model(self) -> int:
-        """The number of parameters that the global tests test."""
-        return self.model.df_model
+    def df_model(self) -> float:
+        """The number of parameters that the global tests test; effective, if some are penalized."""
+        return (
+            self.record.degrees(self.model.tested) if self.model.smoothing else self.model.df_model
+        )
 
     @property
     def df_resid(self) -> float:
@@ -105,9 +108,9 @@ class Estimates(GenericLikelihoodModelResults):
         return self.model.df_resid
 
     @property
-    def df_modelwc(self) -> int:
-        """The number of all parameters."""
-        return len(self._params)
+    def df_modelwc(self) -> float:
+        """The number of all parameters, likewise."""
+        return self.record.degrees(range(len(self._params)))
 
     @property
     def k_constant(self) -> int:
@@ -224,6 +227,8 @@ class Estimates(GenericLikelihoodModelResults):
         found, df = quadratic_form(
             rows @ self._params - values, rows[:, used] @ cov @ rows[:, used].T
         )
+        if (smoothing := self.model.smoothing) and df > 1 and smoothing.touches(rows):
+            df = smoothing.degrees(self.record.model_cov, rows)
         statistic = found if scalar else np.array([[found]])
         test = contrast.ContrastResults(
             chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,)

@@ -13,7 +13,7 @@ from survform.core.linalg import inverse, quadratic_form
 from survform.core.newton import Optimum, OutOfRange
 from survform.inference.record import Fit
 
-Test = tuple[float, int]
+Test = tuple[float, float]
 
 
 def under_null(fit: Fit, zero: Sequence[int]) -> Optimum:
@@ -28,15 +28,26 @@ def under_null(fit: Fit, zero: Sequence[int]) -> Optimum:
     return optimum
 
 
+def _effective(fit: Fit, zero: Sequence[int], statistic: float, rank: int) -> Test:
+    """A test with its degrees of freedom, which are fewer if it is of penalized parameters."""
+    smoothing = fit.model.smoothing
+    shrunk = rank > 1 and smoothing and smoothing.touches(np.eye(len(fit.z))[list(zero)])
+    return statistic, fit.degrees(zero) if shrunk else rank
+
+
 def wald(fit: Fit, zero: Sequence[int]) -> Test:
     """Wald's test that some parameters are 0."""
-    return quadratic_form(fit.params[list(zero)], fit.cov[np.ix_(zero, zero)])
+    return _effective(
+        fit, zero, *quadratic_form(fit.params[list(zero)], fit.cov[np.ix_(zero, zero)])
+    )
 
 
 def likelihood_ratio(fit: Fit, zero: Sequence[int], null: Optimum) -> Test:
     """Twice the log-likelihood that is lost by holding them at 0."""
     gain = 2 * (fit.llf - null.value.loglike)
-    return max(gain, 0.0) if fit.converged else gain, len(zero)
+    if fit.model.smoothing and len(zero) == fit.model.df_model:  # R's global test has no penalty
+        gain += 2 * fit.model.smoothing.value(fit.z)
+    return _effective(fit, zero, max(gain, 0.0) if fit.converged else gain, len(zero))
 
 
 def score(fit: Fit, zero: Sequence[int], null: Optimum) -> Test:
@@ -44,7 +55,8 @@ def score(fit: Fit, zero: Sequence[int], null: Optimum) -> Test:
     model, information = fit.model, null.value.information
     rows = model.basis[list(zero)]
     step = rows @ inverse(information) @ null.value.score
-    return quadratic_form(step, rows @ model.covariance(null.params, information) @ rows.T)
+    cov = rows @ model.covariance(null.params, information) @ rows.T
+    return _effective(fit, zero, *quadratic_form(step, cov))
 
 
 def test_zero(fit: Fit, zero: Sequence[int], method: str) -> Test:

@@ -31,6 +31,7 @@ from survform.inference.bootstrap import default_resample
 from survform.inference.nesting import spans
 from survform.inference.optimizers import METHODS, statsmodels_search
 from survform.inference.penalties.base import Penalty
+from survform.inference.penalties.smoothing import Smoothing
 from survform.inference.summary import pooled_causes
 from survform.inference.variance import Influence, Variance, is_robust
 
@@ -66,6 +67,7 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
     n_subjects: int | None = None  # with id=
     df_design: int | None = None  # with survey=
     call: Call | None = None  # how `from_formula` made it; None in a saved or derived model
+    smoothing: Smoothing | None = None  # of pspline() and ridge(), in the model of a fit
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -149,11 +151,16 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
     @property
     def penalty(self) -> Penalty:
         """What is subtracted from the log-likelihood."""
-        return Penalty()
+        return self.smoothing or Penalty()
 
     def tuned(self, start: FloatArray) -> tuple[Self, FloatArray]:
         """The model whose penalty has the strength that the formula asks for, and a start."""
-        return self, start
+        if self.smoothing or self.design is None or not self.design.penalties:
+            return self, start
+        smoothing, start = Smoothing.of(self.design, self.names, self.robust).tuned(
+            self.evaluate, start
+        )
+        return self.altered(smoothing=smoothing), start
 
     def starting_values(self) -> FloatArray:
         """Where the search starts."""
@@ -209,7 +216,10 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
     def covariance(self, z: FloatArray, information: FloatArray) -> FloatArray:
         """The covariance of z: the inverse information, or the sandwich around it."""
         bread = inverse(information)
-        return bread @ self.score_covariance(z) @ bread if self.robust else bread
+        if not self.robust:
+            return bread
+        meat = self.score_covariance(z)
+        return bread @ (self.smoothing.with_bias(meat, bread) if self.smoothing else meat) @ bread
 
     def scores(self, z: FloatArray) -> Influence:
         """`score_rows` as a function of the sample; with Dask, of each partition."""
@@ -370,11 +380,11 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
         )
         model, near = self.tuned(start)
         if method == "newton" or maxiter == 0 or not len(start):
-            start = start if maxiter == 0 else near
+            start = start if maxiter == 0 and len(start) == len(near) else near
             optimum = model.maximize(start, 100 if maxiter is None else maxiter)
         else:
-            optimum = statsmodels_search(model.penalized, start, method, maxiter)
-        results = self.results_class(model, optimum)
+            optimum = statsmodels_search(model.penalized, near, method, maxiter)
+        results = model.results_class(model, optimum)
         if maxiter != 0:
             for problem in model.problems(optimum):
                 warn(problem)
@@ -384,6 +394,13 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
         if disp:
             print(f"Log-likelihood {results.llf:.6f}; converged: {results.converged}.")
         return results
+
+    def fit_regularized(self, *args: Any, **options: Any) -> Any:
+        """Refused, but by the models that have it."""
+        raise SurvformError(
+            f"fit_regularized() is not available for {self.accepts.name}. It is for coxph() and "
+            "poisson(), without frailty()."
+        )
 
     def search(self, start: FloatArray, **options: Any) -> Optimum:
         """Newton's method on this model's objective, free or constrained."""

@@ -11,10 +11,12 @@ import numpy as np
 
 from survform.core.arrays import BoolArray, FloatArray, IntArray
 from survform.core.errors import SurvformError
+from survform.core.linalg import inverse
 from survform.core.newton import Optimum
 from survform.formula.evaluation.design import Accepts, Design
 from survform.formula.sample.omitted import Omitted
 from survform.formula.sample.sample import Sample
+from survform.inference.penalties.smoothing import Smoothing
 from survform.inference.variance import Variance
 
 
@@ -36,6 +38,7 @@ class Model(Protocol):
     n_clusters: int | None
     df_design: int | None
     exog: Any
+    smoothing: Smoothing | None
 
     @property
     def sample(self) -> Sample: ...
@@ -107,6 +110,20 @@ class FitRecord(Generic[AnyModel]):
         """What the formula learnt."""
         return self.model.design
 
+    @property
+    def model_cov(self: "Fit") -> FloatArray:
+        """The inverse of the information, which is the covariance unless that is robust."""
+        return of_parameters(self.model, inverse(self.information))
+
+    def degrees(self: "Fit", positions: Sequence[int]) -> float:
+        """The number of some parameters; under a penalty, as in R, the sum of their terms' effective df."""
+        if (smoothing := self.model.smoothing) is None:
+            return len(positions)
+        unit, cov = np.eye(len(self.z)), self.model_cov
+        groups = [[k for k in at if k in positions] for at in self.terms.values()]
+        groups += [[k] for k in set(positions).difference(*groups)]
+        return sum(smoothing.degrees(cov, unit[at]) for at in groups if at)
+
     def require_likelihood(self: "Fit", what: str, independent: bool = True) -> None:
         """Refuse what rests on the likelihood, where the variance says that it cannot be trusted."""
         if self.model.not_a_likelihood:
@@ -124,6 +141,8 @@ Fit = FitRecord[Model]
 def of_parameters(model: Model, cov: FloatArray) -> FloatArray:
     """A covariance of the model's own coordinates as one of the parameters."""
     lost = np.isnan(np.diag(cov))
+    if lost.all():
+        return cov
     found = model.basis @ np.nan_to_num(cov) @ model.basis.T
     found[lost] = found[:, lost] = np.nan
     return found

@@ -19,6 +19,7 @@ from survform.core.progress import progress
 from survform.formula.sample.partitioned import PartitionedSample
 from survform.inference import bootstrap, contrasts, hypotheses, prediction, summary
 from survform.inference.estimates import Estimates
+from survform.inference.penalties.smoothing import SmoothedWald
 from survform.inference.pooling import Wald
 
 if TYPE_CHECKING:
@@ -212,7 +213,38 @@ class Results(saving.Enveloped, Estimates):
     @property
     def _wald(self) -> Wald:
         """What gives confidence intervals and tests for combinations of the parameters."""
-        return Wald(self.record.params, self.record.cov, df_design=self.df_design)
+        fit = self.record
+        if smoothing := self.model.smoothing:
+            return SmoothedWald(
+                fit.params, fit.cov, smoothing, fit.model_cov, df_design=self.df_design
+            )
+        return Wald(fit.params, fit.cov, df_design=self.df_design)
+
+    @property
+    def edf(self) -> pd.Series:
+        """Each term's effective degrees of freedom; without a penalty, its number of columns."""
+        fit = self.record
+        return pd.Series({term: fit.degrees(at) for term, at in fit.terms.items()}, dtype=float)
+
+    def penalized_terms(self) -> pd.DataFrame:
+        """The `theta` of each pspline() and ridge(), and Wald's tests on effective degrees of freedom.
+
+        Returns
+        -------
+        DataFrame
+            `term, theta, test, statistic, df, pvalue`. The tests are `overall`, and for a spline
+            `linear` and `nonlinear`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ pspline(age)", sf.datasets.load("melanoma")).fit()
+        >>> fit.penalized_terms().set_index("test")["df"].round(2).to_dict()
+        {'overall': 4.0, 'linear': 1.0, 'nonlinear': 3.0}
+        """
+        if not isinstance(wald := self._wald, SmoothedWald):
+            raise SurvformError("The formula has no pspline() or ridge(). Use test_terms().")
+        return wald.smoothing.tests(wald)
 
     @cached_property
     def _global_tests(self) -> dict[str, hypotheses.Test]:
@@ -358,6 +390,11 @@ class Results(saving.Enveloped, Estimates):
         kind = " (robust)" if self.model.robust else ""
         names = {"lr": "Likelihood ratio", "score": f"Score{kind}", "wald": f"Wald{kind}"}
         tests = self.global_tests().rename(index=names)
+        if self.model.smoothing:
+            own = self.penalized_terms()
+            tests = pd.concat(
+                [own.set_axis(own["term"] + ", " + own["test"])[tests.columns], tests]
+            )
         return tests if self.df_model else tests.iloc[:0]
 
     def summary(self, alpha: float = 0.05, *, title: str | None = None) -> summary.Summary:

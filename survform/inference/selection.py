@@ -81,17 +81,18 @@ def _gain(smaller: Results, larger: Results) -> float:
 
 def _sequential(fit: Results) -> pd.DataFrame:
     terms, rest = fit.model.terms, fit.model.tested
-    llf, sizes = [], []
+    llf, sizes, smoothing = [], [], fit.model.smoothing
     for positions in terms.values():
-        llf.append(hypotheses.under_null(fit.record, rest).value.loglike)
-        sizes.append(fit.df_modelwc - len(rest))
+        null = hypotheses.under_null(fit.record, rest)
+        llf.append(null.value.loglike + (smoothing.value(null.params) if smoothing else 0))
+        sizes.append(fit.df_modelwc - fit.record.degrees(rest))
         rest = [k for k in rest if k not in positions]
     llf.append(fit.llf)
     return _table(["1", *terms], llf, [*sizes, fit.df_modelwc], 2 * np.diff(llf), "term")
 
 
 def _table(
-    names: list[str], llf: list[float], sizes: list[int], gains: Any, kind: str
+    names: list[str], llf: list[float], sizes: list[float], gains: Any, kind: str
 ) -> pd.DataFrame:
     tests = zip([np.nan, *np.maximum(gains, 0)], [0, *np.abs(np.diff(sizes))], strict=True)
     table = tabulate_tests({str(k): test for k, test in enumerate(tests)})

@@ -226,7 +226,11 @@ def coefficients(fit: Fit, frame: pd.DataFrame, ratios: pd.DataFrame, alpha: flo
     ratio_name = fit.model.ratio_name
     limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     cells = [["", "coef", "std err", "z", "P>|z|", *([ratio_name] if ratio_name else []), *limits]]
+    terms = fit.model.smoothing.terms if fit.model.smoothing else ()
+    bases = {fit.names[k] for term in terms if term.spline for k in term.at}
     for infinite, row in zip(fit.infinite, frame.itertuples(), strict=True):
+        if row.Index in bases:  # as in R, its tests stand for a spline's coefficients
+            continue
         last = [_number(row.lower, 4), _number(row.upper, 4)] if ratio_name is None else [""] * 3
         if row.Index in ratios.index:
             values = ratios.loc[row.Index].tolist()[:3]
@@ -261,10 +265,10 @@ def summarize(
     fit: Fit, title: str | None, facts: dict[str, str], table: Cells, tests: pd.DataFrame
 ) -> Summary:
     """Lay out the facts, the `coefficients`, the tests, and the notes of the fit and its data."""
-    model, tables = fit.model, [table] if len(fit.params) else []
+    model, tables = fit.model, [table] if len(table) > 1 else []
     if len(tests):
         rows = [
-            [str(t.Index), f"{t.statistic:.3f}", str(t.df), format_pvalue(t.pvalue)]
+            [str(t.Index), f"{t.statistic:.3f}", f"{round(t.df, 2):g}", format_pvalue(t.pvalue)]
             for t in tests.itertuples()
         ]
         tables.append([["Test", "chi-square", "df", "P"], *rows])

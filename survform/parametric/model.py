@@ -19,6 +19,7 @@ from survform.formula.input.weights import Survey
 from survform.formula.prepare import prepare
 from survform.formula.sample.partitioned import PartitionedSample
 from survform.formula.sample.sample import Sample
+from survform.formula.syntax.vocabulary import PENALIZED
 from survform.inference.model import LikelihoodModel
 from survform.inference.variance import Influence
 from survform.parametric import boundaries, setup
@@ -87,7 +88,7 @@ class SurvReg(LikelihoodModel):
     accepts = Accepts(
         "survreg",
         responses=("right", "counting", "interval", "grouped"),
-        specials=("strata", "cluster", "offset", "after", "tcut"),
+        specials=("strata", "cluster", "offset", "after", "tcut", *PENALIZED),
         intercept="formula",
         dask="rows",
     )

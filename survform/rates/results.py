@@ -22,9 +22,7 @@ class CellResults(PredictingResults):
                 f"{sparse:,.0f} of the {cells:,.0f} cells expect less than one event, so the statistic does "
                 "not follow chi-square. Use fewer bands or levels, or compare models with anova()."
             )
-        return ChiSquareTest(
-            float(statistic), int(cells) - len(self.record.params), TESTS_OF_FIT[method]
-        )
+        return ChiSquareTest(float(statistic), int(cells) - self.df_modelwc, TESTS_OF_FIT[method])
 
     def _check_test_of_fit(self, method: str) -> None:
         check_option("method", method, TESTS_OF_FIT)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from tests.benchmarks.workloads import NUMERIC, RHS, cohort, illness, matched
+from tests.benchmarks.workloads import NUMERIC, RHS, cohort, illness, matched, omics
 
 COX = f"Surv(time, event) ~ {RHS}"
 STRATA = f"Surv(entry, time, event) ~ {RHS} + strata(site)"
@@ -154,6 +154,13 @@ def wide():
     return pd.concat([data, pd.DataFrame(noise.T).add_prefix("z")], axis=1)
 
 
+def our_lasso(sf, data):
+    """The folds are given, so that glmnet has the same. The answer is the least deviance."""
+    markers = data.filter(regex=r"^(time|event|m\d+)$")
+    model = sf.coxph("Surv(time, event) ~ .", markers, ties="breslow")
+    return [model.fit_regularized(folds=np.arange(len(data)) % 10).path["deviance"].min()]
+
+
 def million():
     return cohort(MILLION)
 
@@ -236,6 +243,8 @@ CASES = {
     "table2 fits": Case("Its three fits alone; the table may take 1.5 times as long", in_quartiles, our_table2_fits, r=False),
     "survey": Case("Design-based Cox, 1e6 rows; it may take twice the plain fit", lambda: surveyed(MILLION), our_survey, r=False),
     "svycoxph": Case("Design-based Cox, 40,000 rows", lambda: surveyed(40000), our_survey),
+    "lasso": Case("Cross-validated lasso, 10,000 rows x 100 columns", lambda: omics(10000, 100), our_lasso),
+    "lasso wide": Case("500 rows x 5,000 columns; it may take 3 times as long as glmnet", lambda: omics(500, 5000), our_lasso),
     "1e5": Case("Cox, 1e5 rows", lambda: cohort(10**5), ours("coxph", COX), r=False),
     "1e7": Case("Cox, 1e7 rows", lambda: cohort(10**7), ours("coxph", COX), r=False),
     "wide": Case("Cox, 1e6 rows x 100 columns", wide, ours("coxph", COX + "".join(f" + z{j}" for j in range(88))), r=False),

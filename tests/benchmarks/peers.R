@@ -27,6 +27,10 @@ run <- switch(args[1],
     design <- survey::svydesign(~psu, strata = ~site, weights = ~w, data = data, nest = TRUE)
     estimates(survey::svycoxph(model("Surv(time, event)"), design))
   },
+  lasso = , `lasso wide` = function() {
+    x <- as.matrix(data[grep("^m[0-9]+$", names(data))])
+    min(glmnet::cv.glmnet(x, Surv(data$time, data$event), family = "cox", foldid = (seq_len(nrow(x)) - 1) %% 10 + 1)$cvm)
+  },
   km = function() with(survfit(Surv(time, event) ~ region, data), c(surv[1001], lower[1001])),
   statefit = function() {
     fit <- survfit(Surv(start, stop, to) ~ 1, data, id = id, istate = state)

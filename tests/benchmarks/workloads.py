@@ -29,6 +29,14 @@ def cohort(n, seed=1, tied=True):
     return frame
 
 
+def omics(n, p, seed=1):
+    """A cohort with p correlated markers m0, m1, ...; one in ten is related to survival."""
+    frame, rng = cohort(n, seed), np.random.default_rng(seed + 2)
+    markers = rng.normal(size=(n, p)) + 0.5 * rng.normal(size=(n, 1))
+    markers[:, ::10] -= 0.1 * np.log(frame[["time"]].to_numpy())
+    return frame.join(pd.DataFrame(markers, columns=[f"m{j}" for j in range(p)]))
+
+
 def matched(sets, seed=1):
     """1:4 matched sets, the case drawn from the conditional logistic model."""
     frame = cohort(5 * sets, seed)

@@ -102,11 +102,12 @@ rows <- augmented("veteran")
 x <- model.matrix(as.formula(paste("~", six)), rows)[, -1]
 validated <- function(family, y, ...) {
   grid <- 0.5 * 0.8^(0:24)
-  cv <- cv.glmnet(x, y, family = family, foldid = rows$fold + 1, lambda = grid, weights = rows$whole, thresh = 1e-16, ...)
+  cv <- cv.glmnet(x, y, family = family, foldid = rows$fold + 1, lambda = grid, thresh = 1e-16, ...)
   list(family = family, terms = six, alphas = grid, deviance = unname(cv$cvm), se = unname(cv$cvsd), nonzero = unname(cv$nzero),
        min = cv$lambda.min, `1se` = cv$lambda.1se,
-       first = glmnet(x, y, family, weights = rows$whole, ...)$lambda[1])
+       first = glmnet(x, y, family, ...)$lambda[1])
 }
-cv <- list(validated("cox", Surv(rows$time, rows$status)), validated("poisson", rows$status, offset = log(rows$time)))
+# The Cox model has no weights here, because cv.glmnet rescales them anew for each of its deviances.
+cv <- list(validated("cox", Surv(rows$time, rows$status)), validated("poisson", rows$status, offset = log(rows$time), weights = rows$whole))
 store(list(fits = fits, by_df = by_df, by_aic = by_aic, frailties = frailties, nets = nets, cv = cv,
            glmnet = format(packageVersion("glmnet"))), "penalties")

@@ -49,12 +49,7 @@ class Penalized:
 
     def state(self, beta: FloatArray, effects: FloatArray) -> RiskSetSums:
         """The partial likelihood with the effects as an offset."""
-        model = self.likelihood
-        offset = effects[self.clusters.codes] + (0 if model.offset is None else model.offset)
-        shifted = replace(model, offset=offset)
-        # What the likelihood has cached does not depend on its offset.
-        vars(shifted).update({k: v for k, v in vars(model).items() if k not in vars(shifted)})
-        return shifted.at(beta)
+        return self.likelihood.shifted(effects[self.clusters.codes]).at(beta)
 
     def evaluate(self, params: FloatArray, theta: float) -> Evaluation:
         """The penalized log-likelihood and its score, with a `Curvature` for its information."""

@@ -15,8 +15,9 @@ from survform.core.errors import SurvformError
 from survform.core.partitions import Partitions
 from survform.formula.dask.row_wise import refuse_other_rows
 from survform.formula.evaluation.evaluate import Evaluator
-from survform.formula.evaluation.functions import FUNCTIONS, Polynomial, check_width, whole_df
+from survform.formula.evaluation.functions import FUNCTIONS, Polynomial, check_width
 from survform.formula.evaluation.restricted_spline import HEAP, SMALL, knot_shares
+from survform.formula.evaluation.stateful import whole_df
 from survform.formula.input.columns import Frame, numbers
 from survform.formula.sample.partitioned import Recipe
 from survform.formula.sample.sample import Sample
@@ -140,6 +141,10 @@ def _ns(
     _learn_from(transform, ends, df=df, knots=knots, boundary_knots=ends)
 
 
+def _pspline(transform: Any, x: PooledColumn, **options: Any) -> None:
+    _learn_from(transform, x.extent, **options)
+
+
 def _rcs(transform: Any, x: PooledColumn, knots: Any = 5) -> None:
     if np.ndim(knots):
         return _learn_from(transform, [], knots=knots)
@@ -164,7 +169,7 @@ def _bs(transform: Any, x: PooledColumn, **options: Any) -> None:
 
 LEARNERS: dict[str, Callable[..., None]] = {
     learner.__name__.lstrip("_"): learner
-    for learner in (_cut, _center, _standardize, _scale, _poly, _ns, _rcs, _bs)
+    for learner in (_cut, _center, _standardize, _scale, _poly, _ns, _rcs, _bs, _pspline)
 }
 
 
@@ -172,7 +177,7 @@ def _stateful_calls(node: ast.AST) -> Iterator[ast.Call]:
     """The calls of stateful transforms, each after those inside it."""
     for child in ast.iter_child_nodes(node):
         yield from _stateful_calls(child)
-    if isinstance(node, ast.Call) and called(node) in (*LEARNERS, "cr", "cc", "te"):
+    if isinstance(node, ast.Call) and called(node) in (*LEARNERS, "cr", "cc", "te", "ridge"):
         yield node
 
 

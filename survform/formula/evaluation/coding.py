@@ -16,7 +16,7 @@ from survform.core.arrays import FloatArray, row_blocks
 from survform.core.errors import SurvformError, check_size, listed, suggestion
 from survform.core.saving import saved
 from survform.formula.syntax.expression import Expression
-from survform.formula.syntax.parse import Term, term_name
+from survform.formula.syntax.parse import Term, arguments, term_name
 
 MAX_LEVELS = 2_000
 
@@ -147,6 +147,13 @@ def _is_analysis_time(factor: Expression) -> bool:
     return isinstance(value.operand if isinstance(value, ast.UnaryOp) else value, ast.Constant)
 
 
+def _ridge_names(factor: Expression, numbered: list[str], earlier: list[DesignColumn]) -> list[str]:
+    """R's ridge(a) and ridge(b) for ridge(a, b), where those tell the columns apart."""
+    names = [f"ridge({argument.label})" for argument in arguments(factor)]
+    distinct = len(set(names) - {column.name for column in earlier}) == len(names) == len(numbered)
+    return names if distinct else numbered
+
+
 def _code(terms: Sequence[Term], pairs: Any, intercept: str, _: str) -> Coding:
     shapes = dict(pairs)
     # A baseline per stratum is a main effect that the coding of interactions must know of.
@@ -167,8 +174,11 @@ def _code(terms: Sequence[Term], pairs: Any, intercept: str, _: str) -> Coding:
         raise SurvformError(f"The contrasts of the formula cannot be used: {reason}") from error
 
     columns = [DesignColumn("Intercept", "Intercept", ())] if intercept == "shown" else []
+    column_names = info.column_names
     for term in terms:
-        names = iter(info.column_names[info.term_slices[coded[term]]])
+        names = iter(column_names[info.term_slices[coded[term]]])
+        if term[0].function == "ridge":
+            names = iter(_ridge_names(term[0], list(names), columns))
         for subterm in info.term_codings[coded[term]]:
             choices: list[list[Any]] = []
             for factor in subterm.factors:

@@ -2,7 +2,7 @@
 
 import ast
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -15,7 +15,7 @@ from survform.formula.evaluation.surv import ResponseSpec
 from survform.formula.syntax.expression import Expression
 from survform.formula.syntax.parse import Side, arguments
 from survform.formula.syntax.spelling import point_at
-from survform.formula.syntax.vocabulary import ROLES, SPECIALS
+from survform.formula.syntax.vocabulary import PENALIZED, ROLES, SPECIALS, TIMED
 
 MAIN = "main"
 RESPONSE_NAMES = {
@@ -87,7 +87,7 @@ class Accepts:
                     where = self.name
                 elif name != MAIN:
                     where = f"{name}="
-                elif special not in ROLES and response.kind in ("interval", "plain"):
+                elif special in TIMED and response.kind in ("interval", "plain"):
                     where = f"{self.name} with the response {response.label}"
                 if special in used and where:
                     spot = point_at(side.text, special)
@@ -121,6 +121,9 @@ class Design:
         Sentences for a summary, on columns that were left out.
     outside : tuple of str
         Those of `columns` that were the caller's variables, with a value for each row.
+    keeps_collinear : bool or None
+        Whether a model that can be regularized keeps columns that only a penalty can tell apart.
+        With None it goes by their number.
     """
 
     response: ResponseSpec
@@ -134,6 +137,7 @@ class Design:
     whole_column: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     outside: tuple[str, ...] = ()
+    keeps_collinear: bool | None = None
 
     @property
     def formula(self) -> str:
@@ -159,6 +163,12 @@ class Design:
         """Everything that the right-hand sides evaluate."""
         factors = [factor for side in self.sides.values() for factor in side.factors]
         return plain_parts([*factors, *self.side.specials])
+
+    @property
+    def penalties(self) -> dict[Expression, dict[str, Any]]:
+        """The pspline() and ridge() terms, with what each has learnt."""
+        found = [factor for factor in self.side.factors if factor.function in PENALIZED]
+        return {factor: self.memory.states[ast.unparse(factor.node)] for factor in found}
 
     @property
     def time_terms(self) -> dict[str, ast.Call]:

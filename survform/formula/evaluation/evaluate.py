@@ -22,10 +22,10 @@ from survform.formula.evaluation.functions import (
     FUNCTIONS,
     LOGICALS,
     Coded,
-    StatefulTransform,
     check_width,
     ifelse,
 )
+from survform.formula.evaluation.stateful import StatefulTransform
 from survform.formula.input.columns import Column, Frame, clean
 from survform.formula.syntax.expression import Expression, called, column_name
 from survform.formula.syntax.vocabulary import CUTTING
@@ -35,7 +35,7 @@ FLAGS = ("right", "include_lowest", "na_rm", "raw", "center", "scale", "include_
 ROW_WISE = (*FUNCTIONS.values(), np.where, np.round, np.clip)
 ROW_WISE_METHODS = ("isin", "between", "clip", "fillna", "isna", "notna", "abs", "round")
 
-key_of = lru_cache(maxsize=4096)(ast.unparse)
+key_of = lru_cache(maxsize=2**16)(ast.unparse)
 
 
 @saved

@@ -14,10 +14,10 @@ import patsy.builtins
 from survform.core.arrays import FloatArray, as_floats
 from survform.core.errors import SurvformError, listed, strict_keywords, suggestion
 from survform.formula.evaluation.operators import is_temporal, is_text, logical, numeric
+from survform.formula.evaluation.penalized_terms import PenalizedSpline, Ridge
 from survform.formula.evaluation.restricted_spline import checked_knots, restricted_basis
+from survform.formula.evaluation.stateful import MAX_DF, StatefulTransform, whole_df
 from survform.formula.input.columns import as_factor, clean, is_factor, numbers, on_one_clock
-
-MAX_DF = 200
 
 
 @dataclass(frozen=True)
@@ -105,19 +105,6 @@ def band_labels(limits: Any, right: bool = True) -> list[str]:
             break
     pattern = "({}, {}]" if right else "[{}, {})"
     return [pattern.format(*pair) for pair in zip(words, words[1:], strict=False)]  # noqa: RUF007
-
-
-class StatefulTransform:
-    """A transform that learns from the fitted data, by patsy's protocol for stateful ones."""
-
-    def memorize_chunk(self, x: Any, *args: Any, **options: Any) -> None:
-        """Learn from the whole column."""
-        self.learn(np.asarray(x, dtype=float), *args, **options)
-
-    def memorize_finish(self) -> None:
-        """Nothing is left to do."""
-
-    learn: Any
 
 
 @strict_keywords
@@ -255,15 +242,10 @@ class Scale(StatefulTransform):
         return (x - self.centre) / self.spread
 
 
-def whole_df(value: Any, name: str) -> int:
-    """A number of columns that a basis may have."""
-    if np.ndim(value) or value not in range(1, MAX_DF + 1):
-        raise SurvformError(f"{name}= must be a whole number from 1 to {MAX_DF}.")
-    return int(value)
-
-
 def check_width(label: str, learner: type, args: list[Any], options: dict[str, Any]) -> None:
     """Refuse a basis of too many columns, from its arguments alone."""
+    if learner in (PenalizedSpline, Ridge):  # whose df is not their width
+        return
     kind, transform = learner.__name__, learner()
     signature = inspect.signature(getattr(transform, "learn", transform.memorize_chunk))
     given = dict(zip(signature.parameters, args, strict=False)) | options
@@ -377,6 +359,8 @@ FUNCTIONS: dict[str, Any] = {
     "cut": Cut,
     "ns": NaturalSpline,
     "rcs": RestrictedSpline,
+    "pspline": PenalizedSpline,
+    "ridge": Ridge,
     "poly": Polynomial,
     "scale": Scale,
     "c": combine,

@@ -47,7 +47,8 @@ def code_sides(
         if accepts.intercept == "implied" and name == MAIN:
             intercept = "implied"
         codings[name] = code(side.terms, {f: shapes[f] for f in side.factors}, intercept)
-        if empty := [t for t in map(term_name, side.terms) if t not in codings[name].terms]:
+        coded = codings[name].terms
+        if empty := [t for t in map(term_name, side.terms) if t not in coded]:
             warn(f"{listed(empty, quote=False)} has one level only in these rows, and is left out.")
     return codings
 
@@ -79,15 +80,16 @@ def with_terms(sample: Sample, names: list[str], accepts: Accepts) -> Sample:
 
 def leave_out(sample: Sample, keep: BoolArray, why: str, side: str = MAIN) -> Sample:
     """The sample without the columns that cannot be estimated, with a warning that names them."""
-    if keep.all():
-        return sample
     design = without_columns(sample.design, keep, why, side)
-    return replace(sample, design=design)
+    return sample if design is sample.design else replace(sample, design=design)
 
 
 def without_columns(design: Design, keep: BoolArray, why: str, side: str = MAIN) -> Design:
-    """The design without some columns, with a warning that names them."""
-    coding = design.codings[side]
+    """The design without some columns, with a warning that names them. Penalized ones stay."""
+    coding, penalized = design.codings[side], {factor.label for factor in design.penalties}
+    keep = keep | np.array([column.term in penalized for column in coding.columns], dtype=bool)
+    if keep.all():
+        return design
     gone = [name for name, kept in zip(coding.names, keep, strict=True) if not kept]
     where = "" if side == MAIN else f" of {side}="
     note = f"Left out{where}, because {why}: {listed(gone, 10, quote=False)}."

@@ -24,6 +24,7 @@ CONFIGURED = {
     "cc",
     "ns",
     "rcs",
+    "pspline",
     "poly",
     "frailty",
 }
@@ -105,7 +106,7 @@ class Expression:
         return quote(self.label) if column_name(self.node) == self.label else self.label
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=2**16)
 def syntax_tree(code: str) -> ast.expr:
     """The parsed code."""
     with warnings.catch_warnings():
@@ -169,7 +170,7 @@ class Uses:
         return self.continuous or bool(self.clocks)
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=2**16)
 def _uses(code: str) -> Uses:
     uses = Uses()
     _collect(syntax_tree(code), uses, frozenset(), frozenset())

@@ -16,9 +16,10 @@ from survform.core.errors import SurvformError
 from survform.core.saving import saved
 from survform.formula.syntax.expression import Expression, called
 from survform.formula.syntax.spelling import TOKEN, Speller, point_at, split_sides
-from survform.formula.syntax.vocabulary import JOINT, ONCE, RESPONSES, ROLES, SPECIALS
+from survform.formula.syntax.vocabulary import JOINT, ONCE, PENALIZED, RESPONSES, ROLES, SPECIALS
 
-MAX_TERMS = 2_000
+MAX_TERMS = 2_000  # from a product or a power
+MAX_SUMMANDS = 50_000  # as from a dot
 MAX_ORDER = 8
 
 Term = tuple[Expression, ...]
@@ -186,8 +187,8 @@ def _count_terms(node: ParseNode) -> int:
         count = left * right + (left + right) * (node.type == "*")
     else:
         count = sum(counts)
-    if count > MAX_TERMS:
-        raise SurvformError(f"The formula expands to more than {MAX_TERMS:,} terms.")
+    if count > (most := MAX_TERMS if node.type in (":", "*", "/", "**") else MAX_SUMMANDS):
+        raise SurvformError(f"The formula expands to more than {most:,} terms.")
     return count
 
 
@@ -211,8 +212,11 @@ def _check_term(term: Term, source: str) -> None:
             name = called(inner)
             if name in RESPONSES:
                 raise refuse(f"{name}() belongs before the ~.", name)
-            if name in ROLES and inner is not node:
+            if name in (*ROLES, *PENALIZED) and inner is not node:
                 raise refuse(f"{name}() must be a term of its own, not part of another.", name)
+        if factor.function in PENALIZED and len(term) > 1:
+            message = "cannot be part of an interaction. Use ns() there, or plain columns."
+            raise refuse(f"{factor.function}() {message}", factor.label)
         if factor.function in ROLES:
             assert isinstance(node, ast.Call)
             role = factor.function

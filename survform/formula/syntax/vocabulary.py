@@ -11,6 +11,9 @@ SPECIALS = {
     "since": {"timed", "clock", "continuous", "switch"},
     "tcut": {"timed", "clock", "cuts"},
     "tt": {"timed", "continuous"},
+    # A penalized term has columns like any other, and only some models apply its penalty.
+    "pspline": {"penalized"},
+    "ridge": {"penalized"},
 }
 
 
@@ -26,5 +29,6 @@ CLOCKS = _that_are("clock")  # read from a clock that each row has
 SWITCHES = _that_are("switch")  # of a moment, which is missing if it never comes
 CUTTING = _that_are("cuts")
 CONTINUOUS = _that_are("continuous")
+PENALIZED = _that_are("penalized")
 
 RESPONSES = ("Surv", "Grouped")

@@ -9,7 +9,7 @@ from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError
 from survform.core.jets import Number
 from survform.core.saving import saved
-from survform.formula.evaluation.functions import MAX_DF
+from survform.formula.evaluation.stateful import MAX_DF
 from survform.parametric.distributions.base import Distribution
 from survform.parametric.distributions.families import Weibull
 

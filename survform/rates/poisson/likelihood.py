@@ -86,11 +86,8 @@ class Likelihood:
         """The rows summed by their covariates."""
         weights, pooling = sample.row_weights, Pooling(sample, always=always)
         events = weights * sample.response.events
-        constant = 0.0 if sample.offset is None else events @ sample.offset
-        if isinstance(sample.response, Outcome):
-            constant -= weights @ special.gammaln(sample.outcome + 1)
         sums = pooling.sum(events), pooling.sum(weights * self.exposure(sample))
-        return Cells(Matrix(pooling.rows, self.shift), *sums, float(constant))
+        return Cells(Matrix(pooling.rows, self.shift), *sums, log_constant(sample))
 
     def of_cells(self, sample: Sample, function: Callable[..., Any], *args: Any) -> Any:
         """A function of one partition's cells."""
@@ -129,6 +126,15 @@ class Likelihood:
             residual = events[rows] - exposure[rows] * np.exp(x @ z)
             scores[rows] = x * (weights[rows] * residual)[:, None]
         return scores
+
+
+def log_constant(sample: Sample) -> float:
+    """The part of the log-likelihood that no coefficient changes."""
+    weights, events = sample.row_weights, sample.response.events
+    constant = 0.0 if sample.offset is None else (weights * events) @ sample.offset
+    if isinstance(sample.response, Outcome):
+        constant -= weights @ special.gammaln(events + 1)
+    return float(constant)
 
 
 def _spans(sample: Sample) -> tuple[Any, FloatArray, FloatArray]:

@@ -19,6 +19,7 @@ from survform.formula.input.weights import Survey
 from survform.formula.prepare import prepare
 from survform.formula.sample.matrices import far_means, leave_out
 from survform.formula.sample.sample import Sample
+from survform.formula.syntax.vocabulary import PENALIZED
 from survform.inference.variance import Influence
 from survform.rates.cells import CellModel, estimable, require_events, some_rows
 from survform.rates.poisson.likelihood import (
@@ -26,16 +27,19 @@ from survform.rates.poisson.likelihood import (
     Likelihood,
     check_exposure,
     evaluate,
+    log_constant,
     moments,
     with_expected,
 )
+from survform.rates.poisson.regularized import LinearPoisson, RegularizedPoissonRatesResults
 from survform.rates.poisson.results import PoissonRatesResults
 from survform.rates.population.expected_hazard import mapped_columns, report_overrun
 from survform.rates.population.rate_table import RateTable
+from survform.regularized.model import Regularizable, defers_rank, shared_weights
 
 
 @saved
-class PoissonRates(CellModel):
+class PoissonRates(CellModel, Regularizable):
     """Poisson regression for rates, from arrays. `poisson` makes it from a formula.
 
     Parameters
@@ -62,11 +66,12 @@ class PoissonRates(CellModel):
     accepts = Accepts(
         "poisson",
         ("right", "counting", "plain"),
-        ("cluster", "offset", "after", "tcut"),
+        ("cluster", "offset", "after", "tcut", *PENALIZED),
         intercept="formula",
         dask="rows",
     )
     results_class = PoissonRatesResults
+    regularized_class = RegularizedPoissonRatesResults
     title = "Poisson regression for rates"
     ratio_name = "rate ratio"
 
@@ -178,12 +183,16 @@ class PoissonRates(CellModel):
     def _identified(self, sample: Sample) -> Sample:
         """The sample without collinear columns; and a start at the crude rate in every cell."""
         self.rows = sample
-        gram, sums = self._sum(moments)
-        if not (keep := estimable(gram)).all():
-            sample = leave_out(sample, keep, "they are constant or collinear with earlier columns")
+        if defers_rank(sample):
+            self._crude = np.zeros(len(self.likelihood.shift))
+            return sample
+        (gram, sums), names = self._sum(moments), sample.design.coding.names
+        why = "they are constant or collinear with earlier columns"
+        sample = leave_out(sample, estimable(gram), why)
+        if not (keep := np.isin(names, sample.design.coding.names)).all():
             self.likelihood = Likelihood(self.rates, self.likelihood.shift[keep])
             del self.cells
-        constant = inverse(gram[np.ix_(keep, keep)]) @ sums[keep]
+        constant = np.nan_to_num(inverse(gram[np.ix_(keep, keep)])) @ sums[keep]
         self._crude = constant * np.log(self.totals.events / self.totals.exposure)
         return sample
 
@@ -206,6 +215,13 @@ class PoissonRates(CellModel):
     def score_rows(self, z: FloatArray) -> FloatArray:
         self.sample.in_memory("The score of single rows")
         return self.likelihood.scores(self.sample, z)
+
+    def linear_likelihood(self) -> tuple[LinearPoisson, float | None]:
+        sample, weights = self.sample, self.sample.row_weights
+        sums = weights * sample.response.events, weights * self.likelihood.exposure(sample)
+        crude = float(np.log(self.totals.events / self.totals.exposure))
+        likelihood = LinearPoisson(*sums, shared_weights(sample), log_constant(sample))
+        return likelihood, crude if self.k_constant else None
 
     def scores(self, z: FloatArray) -> Influence:
         return partial(self.likelihood.scores, z=z)

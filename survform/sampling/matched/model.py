@@ -23,6 +23,7 @@ from survform.formula.input.source import Source
 from survform.formula.input.weights import Survey
 from survform.formula.prepare import prepare
 from survform.formula.sample.sample import Sample
+from survform.formula.syntax.vocabulary import PENALIZED
 from survform.inference.bootstrap import draw_units
 from survform.inference.variance import Variance
 from survform.sampling.cohort import one_each
@@ -64,9 +65,10 @@ class ConditionalLogit(CoxPH):
     accepts = Accepts(
         "clogit",
         responses=("plain",),
-        specials=("strata", "cluster", "offset"),
+        specials=("strata", "cluster", "offset", *PENALIZED),
         intercept="implied",
     )
+    regularized_class = None
     title = "Conditional logistic regression"
     caches = (*CoxPH.caches, "sets")  # type: ignore[assignment]
 
