@@ -14,6 +14,7 @@ from survform.core import saving
 from survform.core.arrays import FloatArray
 from survform.core.display import chi2_pvalue, normal_quantile, tabulate_tests
 from survform.core.errors import SurvformError, check_option, strict_keywords
+from survform.core.labels import LabelMap
 from survform.core.newton import Optimum
 from survform.core.progress import progress
 from survform.formula.sample.partitioned import PartitionedSample
@@ -397,7 +398,9 @@ class Results(saving.Enveloped, Estimates):
             )
         return tests if self.df_model else tests.iloc[:0]
 
-    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> summary.Summary:
+    def summary(
+        self, alpha: float = 0.05, *, title: str | None = None, labels: LabelMap = None
+    ) -> summary.Summary:
         """The fit as a paper reports it; it has `as_text()`, `as_html()` and `as_latex()`.
 
         Examples
@@ -420,13 +423,20 @@ class Results(saving.Enveloped, Estimates):
         facts |= {"Converged": "yes" if self.converged else "no"} | own
         frame = self.summary_frame(alpha)
         ratios = self.ratios(alpha=alpha) if model.ratio_name else frame.iloc[:0]
-        table = summary.coefficients(self.record, frame, ratios, alpha)
+        table = summary.coefficients(self.record, frame, ratios, alpha, labels)
         return summary.summarize(self.record, title, facts, table, tests)
 
     def plot(
-        self, ax: "Axes | None" = None, *, method: Limits = "wald", alpha: float = 0.05
+        self,
+        ax: "Axes | None" = None,
+        *,
+        method: Limits = "wald",
+        alpha: float = 0.05,
+        labels: LabelMap = None,
     ) -> "Axes":
         """Draw a forest plot of the ratios, with each factor's reference level.
+
+        `labels` has words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
 
         Examples
         --------
@@ -439,7 +449,7 @@ class Results(saving.Enveloped, Estimates):
 
         table, note = contrasts.forest_table(self.record, self.ratios(method, alpha))
         name = str(self.model.ratio_name).capitalize()
-        return forest(table, xlabel=name, alpha=alpha, note=note, ax=ax)
+        return forest(table, xlabel=name, alpha=alpha, note=note, ax=ax, labels=labels)
 
     def _keep(self) -> None:
         """Compute and cache what must outlive the rows; a subclass adds its own."""

@@ -1,10 +1,7 @@
 """The summary of a fit, in text, HTML and LaTeX."""
 
 import copy
-import csv
 import html
-import io
-import re
 import textwrap
 from collections.abc import Callable, Iterable
 from itertools import chain, zip_longest
@@ -17,41 +14,14 @@ from statsmodels.iolib.table import SimpleTable
 
 from survform.core.display import format_pvalue
 from survform.core.errors import listed
+from survform.core.labels import LabelMap, coefficient_label
 from survform.core.saving import Enveloped, saved
 from survform.formula.sample.sample import Sample
 from survform.inference.record import Fit
+from survform.tables.markup import csv_rows, escape_latex, inert
 
 Cells = list[list[str]]
 WIDTH = 78
-NUMBER = re.compile(r"-(inf|\d+\.?\d*(e[-+]\d+)?)")
-LATEX = {c: f"\\{c}" for c in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": "$<$",
-    ">": "$>$",
-    "|": "$|$",
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-}
-
-
-def _latex(text: str) -> str:
-    return "".join(LATEX.get(character, character) for character in text)
-
-
-def _inert(text: str) -> str:
-    """A cell that a spreadsheet will not run as a formula."""
-    live = text.lstrip().startswith(("=", "+", "-", "@")) and not NUMBER.fullmatch(text)
-    return f"'{text}" if live else text
-
-
-def _csv(rows: Cells) -> str:
-    out = io.StringIO()
-    # The writer quotes a cell for the characters of its line ending, so it is given both.
-    csv.writer(out, lineterminator="\r\n").writerows(map(_inert, row) for row in rows)
-    return out.getvalue().replace("\r\n", "\n")
 
 
 @saved
@@ -72,15 +42,17 @@ class TextTable(SimpleTable):
     def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
         """The table as LaTeX."""
         # statsmodels takes out "$$", and makes one line of the title a comment.
-        table = self._escaped(lambda text: _latex(text).replace("$$", "${}$").replace("\n", " "))
+        table = self._escaped(
+            lambda text: escape_latex(text).replace("$$", "${}$").replace("\n", " ")
+        )
         return str(SimpleTable.as_latex_tabular(table, center, **{"replacements": {}} | options))
 
     def as_csv(self, **options: Any) -> str:
         """The table as comma-separated values."""
         if options:
-            return str(SimpleTable.as_csv(self._escaped(_inert), **options))
+            return str(SimpleTable.as_csv(self._escaped(inert), **options))
         rows = [[str(cell.data) for cell in row] for row in self]
-        return _csv([[self.title]] * bool(self.title) + rows).removesuffix("\n")
+        return csv_rows([[self.title]] * bool(self.title) + rows).removesuffix("\n")
 
 
 @saved
@@ -180,7 +152,7 @@ class Summary(Enveloped, summary.Summary):
         """The summary as LaTeX, for a document that uses the booktabs package."""
 
         def table(cells: Cells, columns: str, header: bool) -> str:
-            rows = [" & ".join(map(_latex, row)) + r" \\" for row in cells]
+            rows = [" & ".join(map(escape_latex, row)) + r" \\" for row in cells]
             rows[1:1] = [r"\midrule"] * header
             return "\n".join(
                 [
@@ -193,18 +165,18 @@ class Summary(Enveloped, summary.Summary):
             )
 
         parts = [
-            rf"\textbf{{{_latex(self._title)}}}",
-            rf"\texttt{{{_latex(self._formula)}}}",
+            rf"\textbf{{{escape_latex(self._title)}}}",
+            rf"\texttt{{{escape_latex(self._formula)}}}",
             table(self._facts, "lrlr", False),
         ]
         parts += [table(cells, "l" + "r" * (len(cells[0]) - 1), True) for cells in self._cells]
-        body = "\n\n\\medskip\n".join([*parts, *map(_latex, self._notes)])
+        body = "\n\n\\medskip\n".join([*parts, *map(escape_latex, self._notes)])
         return f"\\begin{{center}}\n{body}\n\\end{{center}}"
 
     def as_csv(self) -> str:
         """The summary as comma-separated values."""
         rows = [[self._title], [self._formula], *self._facts, *chain.from_iterable(self._cells)]
-        return _csv([*rows, *([note] for note in self._notes)])
+        return csv_rows([*rows, *([note] for note in self._notes)])
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -221,7 +193,9 @@ def _number(value: float, decimals: int) -> str:
     return f"{value:#.3g}"
 
 
-def coefficients(fit: Fit, frame: pd.DataFrame, ratios: pd.DataFrame, alpha: float) -> Cells:
+def coefficients(
+    fit: Fit, frame: pd.DataFrame, ratios: pd.DataFrame, alpha: float, labels: LabelMap = None
+) -> Cells:
     """The table of coefficients, from a fit's `summary_frame` and `ratios`."""
     ratio_name = fit.model.ratio_name
     limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
@@ -243,7 +217,8 @@ def coefficients(fit: Fit, frame: pd.DataFrame, ratios: pd.DataFrame, alpha: flo
             f"{row.z:.3f}",
             format_pvalue(row.pvalue),
         ]
-        cells.append([f"{row.Index}{' (!)' * bool(infinite)}", *numbers, *last])
+        name = coefficient_label(row.Index, labels)
+        cells.append([f"{name}{' (!)' * bool(infinite)}", *numbers, *last])
     return cells
 
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from survform.core.display import Displayed, Section, critical_value
 from survform.core.errors import SurvformError, check_option
+from survform.core.labels import LabelMap, time_axis
 from survform.core.saving import saved
 from survform.cox.absolute_risk import AbsoluteRiskResults
 from survform.cox.diagnostics.checks import RiskSetChecks
@@ -72,7 +73,9 @@ class PredictedIncidence(Displayed):
             return self._table(steps.group, steps.time)
         return self._table(*each_with(steps.size, as_times(times)))
 
-    def plot(self, ax: "Axes | None" = None, *, limits: bool | None = None) -> "Axes":
+    def plot(
+        self, ax: "Axes | None" = None, *, limits: bool | None = None, labels: LabelMap = None
+    ) -> "Axes":
         """Draw the curves; by default with their pointwise limits, if there are up to four."""
         check_option("limits", limits, [None, True, False])
         curves, steps = self._curves, self._curves.record.steps
@@ -82,8 +85,8 @@ class PredictedIncidence(Displayed):
             lines |= {"lower": found["lower"], "upper": found["upper"]}
         return draw_curves(
             from_start(pd.DataFrame(lines), steps.size, curves.record.shape.start, 0.0),
-            *legend_labels(self.groups),
-            xlabel=curves.record.time_label,
+            *legend_labels(self.groups, labels),
+            xlabel=time_axis(curves.record.time_label, labels),
             ylabel=f"Cumulative incidence (cause {self.cause})",
             scale="from-zero",
             ax=ax,

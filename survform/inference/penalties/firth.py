@@ -13,6 +13,7 @@ import pandas as pd
 
 from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError
+from survform.core.labels import LabelMap
 from survform.core.linalg import independent_columns, inverse
 from survform.core.newton import Evaluation, Optimum, OutOfRange, maximize
 from survform.inference import hypotheses
@@ -123,9 +124,11 @@ class FirthResults(Results):
         names = {"Likelihood ratio": "Penalized likelihood ratio", "Score": "Penalized score"}
         return super()._summary_tests().rename(index=names)
 
-    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
+    def summary(
+        self, alpha: float = 0.05, *, title: str | None = None, labels: LabelMap = None
+    ) -> Summary:
         """The fit as a paper reports it, with a note on which tests to trust."""
-        found = super().summary(alpha, title=title)
+        found = super().summary(alpha, title=title, labels=labels)
         found.add_extra_txt(WALD_NOTE)
         return found
 

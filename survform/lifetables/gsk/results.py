@@ -9,9 +9,10 @@ import pandas as pd
 from survform.core.arrays import FloatArray
 from survform.core.display import ChiSquareTest, tabulate_tests
 from survform.core.errors import SurvformError, check_option
+from survform.core.labels import LabelMap
 from survform.core.newton import Optimum
 from survform.core.saving import saved
-from survform.curves.groups import group_labels, legend_labels
+from survform.curves.groups import group_labels, legend_labels, relabelled
 from survform.effects.results import EffectResults
 from survform.inference.contrasts import Difference, at_times
 from survform.inference.prediction import Prediction
@@ -164,6 +165,7 @@ class GSKResults(EffectResults):
         kind: Literal["fit", "forest"] = "fit",
         method: Limits = "wald",
         alpha: float = 0.05,
+        labels: LabelMap = None,
     ) -> "Axes":
         """Draw observed survival, with its limits, against fitted; or a forest plot of the ratios.
 
@@ -174,6 +176,8 @@ class GSKResults(EffectResults):
         method : {"wald", "profile"}
             In this model they give the same limits.
         alpha : float
+        labels : dict, optional
+            Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
 
         Examples
         --------
@@ -186,7 +190,7 @@ class GSKResults(EffectResults):
         check_option("kind", kind, ("fit", "forest"))
         check_option("method", method, ("wald", "profile"))
         if kind == "forest":
-            return super().plot(ax, method=method, alpha=alpha)
+            return super().plot(ax, method=method, alpha=alpha, labels=labels)
         responses = self.model.responses
         observed, fitted = self._observed_and_fitted()
         lower, upper = observed.conf_int(alpha).T
@@ -199,10 +203,12 @@ class GSKResults(EffectResults):
             }
         )
         if isinstance(responses, SurvivalRates):
-            at, labels = responses.settings.at, legend_labels(responses.tally.levels)[0]
-            points = points.assign(label=np.repeat(labels, len(at)), time=np.tile(at, len(labels)))
+            at, names = responses.settings.at, legend_labels(responses.tally.levels, labels)[0]
+            points = points.assign(label=np.repeat(names, len(at)), time=np.tile(at, len(names)))
         else:
-            points["label"] = group_labels(responses.index.to_frame(index=False), named=False)
+            points["label"] = group_labels(
+                relabelled(responses.index.to_frame(index=False), labels), named=False
+            )
         what = "value" if responses.scale is None else "survival"
         return observed_against_fitted(points, what=what, alpha=alpha, ax=ax)
 
