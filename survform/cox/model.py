@@ -26,7 +26,7 @@ from survform.cox.ties.rules import (
     with_ties,
 )
 from survform.cox.time_dependent.likelihood import TimedLikelihood, check_changing_terms
-from survform.formula.arguments import PerRow
+from survform.formula.arguments import Columns, Data, PerRow, RowWeights
 from survform.formula.arrays import as_sample
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.weights import Survey
@@ -96,13 +96,13 @@ class CoxPH(Regularizable):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: Columns,
+        exog: Columns | None = None,
         *,
-        strata: Any = None,
-        cluster: Any = None,
-        offset: Any = None,
-        weights: Any = None,
+        strata: Columns | None = None,
+        cluster: Columns | None = None,
+        offset: Columns | None = None,
+        weights: RowWeights | None = None,
         id: PerRow | None = None,
         survey: Survey | None = None,
         missing: Literal["drop", "raise"] = "drop",
@@ -163,12 +163,12 @@ class CoxPH(Regularizable):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: Data,
         *,
-        weights: Any = None,
+        weights: RowWeights | None = None,
         id: PerRow | None = None,
         survey: Survey | None = None,
-        subset: Any = None,
+        subset: PerRow | None = None,
         missing: Literal["drop", "raise"] = "drop",
         timefix: bool = True,
         ties: TieMethod = "efron",

@@ -2,12 +2,14 @@
 
 import itertools
 import sys
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from types import SimpleNamespace
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
 from statsmodels.stats import contrast
@@ -16,6 +18,7 @@ from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError, check_option, strict_keywords
 from survform.core.linalg import inverse, quadratic_form
 from survform.core.newton import Optimum
+from survform.formula.arguments import Hypothesis, Numbers
 from survform.formula.evaluation.coding import constraints
 from survform.inference.record import FitRecord, of_parameters
 
@@ -31,7 +34,7 @@ class Estimates(GenericLikelihoodModelResults):
 
     scale = 1.0
 
-    def __init__(self, model: Any, optimum: Optimum) -> None:
+    def __init__(self, model: object, optimum: Optimum) -> None:
         self.model = model
         self._z, self._information = optimum.params, optimum.value.information
         self._llf, self._infinite = float(optimum.value.loglike), optimum.infinite
@@ -165,7 +168,12 @@ class Estimates(GenericLikelihoodModelResults):
         bare.df_resid = self.df_resid
         return bare
 
-    def cov_params(self, r_matrix: Any = None, column: Any = None, other: Any = None) -> Any:
+    def cov_params(
+        self,
+        r_matrix: Hypothesis | None = None,
+        column: ArrayLike | None = None,
+        other: ArrayLike | None = None,
+    ) -> Any:
         """The covariance of the estimates; of `r_matrix @ params`, or of some `column`s, if given."""
         if r_matrix is None and column is None and other is None:
             return pd.DataFrame(self._cov, self.model.names, self.model.names, copy=True)
@@ -176,7 +184,9 @@ class Estimates(GenericLikelihoodModelResults):
             column = np.vectorize(names.index)(column)
         return self._results.cov_params(r_matrix, column, other=other)
 
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+    def t_test(
+        self, r_matrix: Hypothesis, cov_p: ArrayLike | None = None, use_t: bool | None = None
+    ) -> Any:
         """Estimate and test linear combinations, each by itself, with z statistics.
 
         Parameters
@@ -192,7 +202,11 @@ class Estimates(GenericLikelihoodModelResults):
         return self._results.t_test(pair, None if cov_p is None else np.asarray(cov_p), use_t=False)
 
     def wald_test(
-        self, r_matrix: Any, cov_p: Any = None, use_f: bool | None = None, scalar: bool = True
+        self,
+        r_matrix: Hypothesis,
+        cov_p: ArrayLike | None = None,
+        use_f: bool | None = None,
+        scalar: bool = True,
     ) -> Any:
         """Test linear hypotheses jointly, by chi-square.
 
@@ -239,7 +253,7 @@ class Estimates(GenericLikelihoodModelResults):
     def wald_test_terms(
         self,
         skip_single: bool = False,
-        extra_constraints: Any = None,
+        extra_constraints: Iterable[tuple[str, Hypothesis]] | None = None,
         combine_terms: list[str] | None = None,
         scalar: bool = True,
     ) -> Any:
@@ -255,7 +269,11 @@ class Estimates(GenericLikelihoodModelResults):
         return contrast.WaldTestResults(None, "chi2", None, table=table)
 
     def t_test_pairwise(
-        self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
+        self,
+        term_name: str,
+        method: str = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
     ) -> Any:
         """Compare each pair of a factor's levels, with statsmodels' corrections for multiplicity."""
         design, names = self.model.design, self.model.names
@@ -286,17 +304,19 @@ class Estimates(GenericLikelihoodModelResults):
             result_frame=frame,
         )
 
-    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> NoReturn:
+    def f_test(
+        self, r_matrix: Hypothesis, cov_p: ArrayLike | None = None, invcov: ArrayLike | None = None
+    ) -> NoReturn:
         """Refused: use `wald_test`."""
         raise SurvformError("f_test() does not apply: the tests are chi-square. Use wald_test().")
 
-    def get_nlfun(self, fun: Any) -> Any:
+    def get_nlfun(self, fun: Callable[[FloatArray], ArrayLike]) -> Any:
         """statsmodels' delta method for a function of the parameters."""
         from statsmodels.stats._delta_method import NonlinearDeltaCov
 
         return NonlinearDeltaCov(fun, self._params.copy(), self._cov.copy())
 
-    def initialize(self, model: Any, params: Any) -> NoReturn:
+    def initialize(self, model: object, params: Numbers) -> NoReturn:
         """Refused: results are read-only."""
         raise SurvformError("Results are read-only. Use model.fit(params, maxiter=0).")
 

@@ -21,6 +21,7 @@ from survform.core.errors import (
 from survform.core.linalg import inverse
 from survform.core.newton import Evaluation, Optimum
 from survform.core.saving import Enveloped
+from survform.formula.arguments import Columns, Numbers
 from survform.formula.call import Call, recording
 from survform.formula.evaluation.design import Accepts, Design
 from survform.formula.sample.matrices import with_terms
@@ -297,23 +298,23 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
             raise SurvformError(f"{name} must hold a value for each of {listed(self.names, 12)}.")
         return self.inverse_basis @ values
 
-    def loglike(self, params: Any) -> float:
+    def loglike(self, params: Numbers) -> float:
         """The log-likelihood at `params`."""
         return self.penalized(self.coordinates(params)).loglike
 
-    def nloglike(self, params: Any) -> float:
+    def nloglike(self, params: Numbers) -> float:
         """Minus the log-likelihood at `params`."""
         return -self.loglike(params)
 
-    def score(self, params: Any) -> FloatArray:
+    def score(self, params: Numbers) -> FloatArray:
         """The gradient of the log-likelihood, of shape (p,)."""
         return self.penalized(self.coordinates(params)).score @ self.inverse_basis
 
-    def score_obs(self, params: Any) -> FloatArray:
+    def score_obs(self, params: Numbers) -> FloatArray:
         """Each row's (or episode's) weighted score residual, of shape (n, p); they sum to `score`."""
         return self.score_rows(self.coordinates(params)) @ self.inverse_basis
 
-    def information(self, params: Any) -> FloatArray:
+    def information(self, params: Numbers) -> FloatArray:
         """The observed information, of shape (p, p)."""
         return (
             self.inverse_basis.T
@@ -321,28 +322,30 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
             @ self.inverse_basis
         )
 
-    def hessian(self, params: Any) -> FloatArray:
+    def hessian(self, params: Numbers) -> FloatArray:
         """The second derivatives of the log-likelihood, of shape (p, p)."""
         return -self.information(params)
 
-    def loglikeobs(self, params: Any) -> FloatArray:
+    def loglikeobs(self, params: Numbers) -> FloatArray:
         """Refused where the log-likelihood is not a sum over independent rows."""
         raise SurvformError(
             f"{type(self).__name__} has no loglikeobs(); use loglike() or score_obs()."
         )
 
-    def hessian_factor(self, params: Any, scale: Any = None, observed: bool = True) -> FloatArray:
+    def hessian_factor(
+        self, params: Numbers, scale: float | None = None, observed: bool = True
+    ) -> FloatArray:
         """Refused: the Hessian is not X' diag(w) X."""
         raise SurvformError(f"{type(self).__name__} has no hessian_factor(); use hessian().")
 
-    def predict(self, params: Any, newdata: Any = None) -> pd.Series:
+    def predict(self, params: Numbers, newdata: Columns | None = None) -> pd.Series:
         """The linear predictor at `params`."""
         return self.fit(params, maxiter=0).predict(newdata)
 
     @strict_keywords
     def fit(
         self,
-        start_params: Any = None,
+        start_params: Numbers | None = None,
         method: str = "newton",
         maxiter: int | None = None,
         disp: bool = False,

@@ -39,6 +39,11 @@ def anova(*fits: Results) -> pd.DataFrame:
     DataFrame
         `llf, n_params, statistic, df, pvalue`; the first row has no test.
 
+    References
+    ----------
+    Collett, D. (2015). Modelling Survival Data in Medical Research, third edition. Chapman and
+    Hall.
+
     Examples
     --------
     >>> import survform as sf
@@ -163,6 +168,11 @@ def stepwise(
     Returns
     -------
     Selection
+
+    References
+    ----------
+    Collett, D. (2015). Modelling Survival Data in Medical Research, third edition. Chapman and
+    Hall.
 
     Examples
     --------

@@ -14,7 +14,7 @@ from survform.curves.estimators.state_probabilities import AalenJohansen
 from survform.curves.groups import group_labels
 from survform.curves.reading import SPECIALS, described
 from survform.curves.steps import as_times
-from survform.formula.arguments import Data, Level, Missing, Numbers, PerRow, RowWeights
+from survform.formula.arguments import Data, Level, Missing, PerRow, RowWeights
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.groups import Groups
 from survform.formula.input.weights import Survey
@@ -44,7 +44,7 @@ def statefit(
     conf_type: ConfType = "log",
     alpha: float = 0.05,
     start_time: float | None = None,
-    start_state: Level | Numbers | None = None,
+    start_state: Level | None = None,
     landmark: bool = True,
     robust: bool | None = None,
     timefix: bool = True,

@@ -61,7 +61,7 @@ class StateCox(CoxPH):
         id: PerRow | None = None,
         state: PerRow | None = None,
         terms: Mapping[tuple[Any, Any], str] | None = None,
-        shared: str | Sequence[str] = (),
+        shared: Sequence[str] | Mapping[str, Sequence[tuple[Level, Level]]] = (),
         clock: Literal["forward", "reset"] = "forward",
         absorbing: Level | Sequence[Level] | None = None,
         weights: RowWeights | None = None,

@@ -17,7 +17,7 @@ from survform.cox.model import CoxPH
 from survform.cox.results import CoxPHResults
 from survform.curves.confidence_intervals import ConfType
 from survform.curves.reading import time_label
-from survform.formula.arguments import Columns, Data, Level, Numbers, Seed
+from survform.formula.arguments import Columns, Data, Level, Seed
 from survform.formula.input.source import Source
 from survform.multistate.histories import find_state
 from survform.multistate.markov import Cohort, MarkovModel
@@ -140,7 +140,7 @@ class StateCoxResults(CoxPHResults):
         self,
         newdata: Columns | None = None,
         *,
-        start_state: Level | Numbers | None = None,
+        start_state: Level | None = None,
         start_time: float | None = None,
         method: Method = "exponential",
         nsim: int = 200_000,
@@ -204,7 +204,7 @@ class StateCoxResults(CoxPHResults):
         data: Data | None = None,
         weights: str | ArrayLike | None = None,
         target: Target | None = None,
-        start_state: Level | Numbers | None = None,
+        start_state: Level | None = None,
         start_time: float | None = None,
         method: Method = "exponential",
         nsim: int = 200_000,

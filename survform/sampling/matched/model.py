@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, Literal, Self, get_args
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from survform.core.arrays import FloatArray, IntArray, sum_by
 from survform.core.errors import SurvformError, check_option, warn
@@ -13,7 +14,7 @@ from survform.core.saving import saved
 from survform.cox.likelihood import PartialLikelihood
 from survform.cox.model import CoxPH
 from survform.cox.setup import partial_likelihood
-from survform.formula.arguments import PerRow
+from survform.formula.arguments import Columns, Data, PerRow, RowWeights
 from survform.formula.arrays import as_sample
 from survform.formula.evaluation.design import Accepts
 from survform.formula.evaluation.operators import indicator
@@ -74,18 +75,18 @@ class ConditionalLogit(CoxPH):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: Columns,
+        exog: Columns | None = None,
         *,
-        strata: Any = None,
-        cluster: Any = None,
-        offset: Any = None,
-        weights: Any = None,
+        strata: Columns | None = None,
+        cluster: Columns | None = None,
+        offset: Columns | None = None,
+        weights: RowWeights | None = None,
         id: PerRow | None = None,
         survey: Survey | None = None,
-        at_risk: Any = None,
-        time: Any = None,
-        pool: Any = None,
+        at_risk: PerRow | None = None,
+        time: ArrayLike | None = None,
+        pool: ArrayLike | None = None,
         end: float | None = None,
         missing: Literal["drop", "raise"] = "drop",
         ties: Ties = "discrete",
@@ -115,19 +116,19 @@ class ConditionalLogit(CoxPH):
     def from_formula(  # type: ignore[override]
         cls,
         formula: str,
-        data: Any,
+        data: Data,
         *,
-        at_risk: Any = None,
-        time: Any = None,
+        at_risk: PerRow | None = None,
+        time: PerRow | None = None,
         pool: str | list[str] | None = None,
         end: float | None = None,
         ties: Ties = "discrete",
         robust: bool | None = None,
         firth: bool = False,
-        weights: Any = None,
+        weights: RowWeights | None = None,
         id: PerRow | None = None,
         survey: Survey | None = None,
-        subset: Any = None,
+        subset: PerRow | None = None,
         missing: Literal["drop", "raise"] = "drop",
     ) -> Self:
         """Set up conditional logistic regression for matched sets; `.fit()` gives the results.
