@@ -229,7 +229,7 @@ class StateCurves(Displayed):
         limits : bool, optional
             With `state`, shade the confidence intervals. By default, up to four curves are.
         labels : dict, optional
-            The text to show for a state or a grouping column.
+            Words for states, columns and levels, as in {"ill": "Relapse", "sex=1": "Women"}.
 
         Returns
         -------
@@ -237,7 +237,7 @@ class StateCurves(Displayed):
             Of several panels, the first.
         """
         check_option("limits", limits, [None, True, False])
-        names, groups = self._named(labels), self.groups.rename(columns=labels or {})
+        names, groups = self._named(labels), self.groups
         group, time, value = self._estimator.curves()
         last = np.flatnonzero(np.append(np.diff(group) > 0, True))
         steps = pd.DataFrame(np.vstack([value, value[last]]))
@@ -245,7 +245,7 @@ class StateCurves(Displayed):
         if state is None:
             if limits:
                 raise SurvformError("A stack has no room for limits=True. Choose a state=.")
-            titles = group_labels(groups) if groups.shape[1] else [""]
+            titles = legend_labels(groups, labels)[0] if groups.shape[1] else [""]
             return draw_stacks(steps, names, titles, self._time_label, ax)
         asked = list(state) if np.ndim(state) else [state]
         chosen = [find_state(self.states, name, "state") for name in asked or [state]]
@@ -255,7 +255,7 @@ class StateCurves(Displayed):
         lines["line"] = lines["group"] * len(chosen) + lines["state"].map(chosen.index)
         return draw_curves(
             lines,
-            *legend_labels(groups),
+            *legend_labels(groups, labels),
             xlabel=self._time_label,
             ylabel="Probability" + f" of being in {names[chosen[0]]}" * (len(chosen) == 1),
             scale="from-zero",
