@@ -12,7 +12,7 @@ from survform.additive.aalen import Increments, LeastSquares
 from survform.core.arrays import FloatArray
 from survform.core.display import critical_value, tabulate_tests
 from survform.core.errors import SurvformError, check_option, check_size, warn
-from survform.core.labels import LabelMap, labelled
+from survform.core.labels import LabelMap, labelled, time_axis
 from survform.core.saving import saved
 from survform.curves.reading import time_label
 from survform.curves.steps import ROUNDING, as_times
@@ -167,7 +167,7 @@ class AdditiveHazardsResults(EffectResults):
                 panel,
                 labelled(name, labels),
                 "",
-                time_label(self.model.design),
+                time_axis(time_label(self.model.design), labels),
                 "Cumulative coefficient",
             )
         return made[0]

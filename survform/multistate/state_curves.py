@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from survform.core.arrays import BoolArray, FloatArray, IntArray
 from survform.core.display import Displayed, Section, critical_value
 from survform.core.errors import SurvformError, check_option, check_size, listed
-from survform.core.labels import LabelMap, label_of
+from survform.core.labels import LabelMap, label_of, time_axis
 from survform.core.saving import saved
 from survform.curves.confidence_intervals import CONF_TYPES, ConfType, probability_limits
 from survform.curves.contrasts import contrast_columns
@@ -246,7 +246,7 @@ class StateCurves(Displayed):
             if limits:
                 raise SurvformError("A stack has no room for limits=True. Choose a state=.")
             titles = legend_labels(groups, labels)[0] if groups.shape[1] else [""]
-            return draw_stacks(steps, names, titles, self._time_label, ax)
+            return draw_stacks(steps, names, titles, time_axis(self._time_label, labels), ax)
         asked = list(state) if np.ndim(state) else [state]
         chosen = [find_state(self.states, name, "state") for name in asked or [state]]
         lines = steps.melt(["group", "time"], chosen, "state", "estimate")
@@ -256,7 +256,7 @@ class StateCurves(Displayed):
         return draw_curves(
             lines,
             *legend_labels(groups, labels),
-            xlabel=self._time_label,
+            xlabel=time_axis(self._time_label, labels),
             ylabel="Probability" + f" of being in {names[chosen[0]]}" * (len(chosen) == 1),
             scale="from-zero",
             kinds=[names[k] for k in chosen] if len(chosen) > 1 else (),
