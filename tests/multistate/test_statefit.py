@@ -110,6 +110,29 @@ def test_competing_risks_and_survival_are_special_cases():
         assert_close(numbers(ours.query("state == 'start'")), numbers(theirs))
 
 
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("Surv(days, dc, censored=2) ~ sex", {"weights": "ulc"}),
+        ("Surv(days, dc, censored=2) ~ sex + cluster(year)", {"start_time": 400}),
+        ("Surv(thick / 200, days, dc, censored=2) ~ sex", {}),
+    ],
+)
+def test_time_lost_to_each_cause(formula, options):
+    incidence, states = (
+        f(formula, read_data("melanoma"), **options) for f in (sf.cuminc, sf.statefit)
+    )
+    lost = incidence.rmst(3000)
+    assert_close(
+        numbers(lost.drop(columns="cause")), numbers(states.rmst(3000).query("state != 'start'"))
+    )
+    days = np.arange(incidence._shape.start // 1 + 1, 3000)
+    heights = incidence.summary_frame(days).groupby(["sex", "cause"])["incidence"]
+    assert_close(
+        lost["rmst"], heights.sum() + incidence.summary_frame(days[0] - 1)["incidence"].to_numpy()
+    )
+
+
 def test_cuts_order_and_repeats_change_nothing():
     expected = numbers(fit().summary_frame(TIMES))
     middle = (RECOVERY["start"] + RECOVERY["stop"]) / 2

@@ -20,6 +20,8 @@ from survform.core.saving import saved
 from survform.curves.confidence_intervals import ConfType, probability_limits
 from survform.curves.counts import Counts
 from survform.curves.drawing import plot_incidence
+from survform.curves.estimators.aalen_johansen import as_states
+from survform.curves.estimators.state_probabilities import AalenJohansen
 from survform.curves.logrank.gray import gray_tests
 from survform.curves.record import CurveRecord
 from survform.curves.shapes import Shape
@@ -53,6 +55,7 @@ class CumulativeIncidence(Displayed):
     """
 
     _df_design: int | None = None
+    _states: AalenJohansen | None = None  # the rows, where the counts do not give the errors
 
     def __init__(
         self,
@@ -72,11 +75,12 @@ class CumulativeIncidence(Displayed):
         n_dropped: int,
         df_design: int | None = None,
         people: FloatArray | None = None,
+        states: AalenJohansen | None = None,
     ) -> None:
         """`compared` is each curve's group and stratum in the test, unless it is `untestable`."""
         self.groups, self.causes, self.n_dropped = groups, list(causes), n_dropped
         self._counts, (self._incidence, self._se) = counts, estimates
-        self._compared, self._untestable = compared, untestable
+        self._compared, self._untestable, self._states = compared, untestable, states
         self._conf_type, self._alpha, self._df_design = conf_type, alpha, df_design
         self._title, self._notes, self._time_label = title, list(notes), time_label
         self._steps = steps = Steps(counts.table() | {"survival": counts.survival}, len(groups))
@@ -127,6 +131,48 @@ class CumulativeIncidence(Displayed):
         columns = {"cause": pd.Index(self.causes).take(cause), "time": time[place]}
         columns |= {"incidence": incidence, "se": se, "lower": lower, "upper": upper}
         return with_levels(self.groups, group[place], columns)
+
+    def rmst(self, tau: float) -> pd.DataFrame:
+        """The mean time lost to each cause from the start until `tau`: the area under its curve.
+
+        Returns
+        -------
+        DataFrame
+            The grouping columns and `cause, rmst, se, lower, upper`. To compare groups, use
+            `compare_rmst` of `statefit`, which takes the same formula.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> incidence = sf.cuminc("Surv(days, dc, censored=2) ~ 1", sf.datasets.load("melanoma"))
+        >>> incidence.rmst(1826)["rmst"].round().tolist()
+        [196.0, 56.0]
+        """
+        shape, counts, times = self._shape, self._counts, as_times(tau, "tau")
+        if np.ndim(tau) or times[0] <= shape.start:
+            raise SurvformError(f"tau={tau!r} must be one time after the start, {shape.start:g}.")
+        if (short := ~shape.known(np.arange(len(self.groups)), times[0])).any():
+            raise SurvformError(
+                f"tau={tau:g} is past the last follow-up of a group, where nothing is estimated. "
+                f"Choose a tau of at most {shape.end[short].min():.15g}."
+            )
+        robust = any(note.startswith("Robust") for note in self._notes)
+        if self._states is None and (robust or counts.entered is not None):
+            raise SurvformError(
+                "rmst() needs rows that this saved result lacks. Call cuminc() again."
+            )
+        states = self._states or as_states(counts, None, None, shape.start)
+        mean, variance = (part[:, 0, 1:].ravel() for part in states.estimates(times, True)[:2])
+        margin = critical_value(self._alpha, self._df_design) * np.sqrt(variance)
+        group, cause = np.divmod(np.arange(len(mean)), len(self.causes))
+        columns = {
+            "cause": pd.Index(self.causes).take(cause),
+            "rmst": mean,
+            "se": np.sqrt(variance),
+        }
+        return with_levels(
+            self.groups, group, columns | {"lower": mean - margin, "upper": mean + margin}
+        )
 
     def test(self, rho: float = 0) -> pd.DataFrame:
         """Gray's test that the groups have the same incidence, within any `strata()`.

@@ -8,7 +8,7 @@ import numpy as np
 from survform.core.errors import SurvformError, check_option, strict_keywords
 from survform.curves.confidence_intervals import CONF_TYPES, ConfType
 from survform.curves.counts import Counts, Rows
-from survform.curves.estimators.aalen_johansen import aalen_johansen
+from survform.curves.estimators.aalen_johansen import aalen_johansen, as_states
 from survform.curves.estimators.cumulative_incidence import CumulativeIncidence
 from survform.curves.estimators.jackknife import Jackknife
 from survform.curves.estimators.kaplan_meier import Greenwood, Robust
@@ -232,9 +232,11 @@ def cuminc(
     rows = rows_of(sample, groups, by_cause=True)
     counts, places = Counts.of(rows)
     warn_of_empty_risk_sets(counts, groups.levels)
-    jackknife = None
+    jackknife = states = None
     if robust or rows.entry is not None:
-        jackknife = Jackknife.of(rows, places, Variance.of(sample, counts=not robust))
+        variance = Variance.of(sample, counts=not robust)
+        jackknife = Jackknife.of(rows, places, variance)
+        states = as_states(counts, rows, variance, start)
     if sample.design.response.kind == "counting" and sample.cluster is None and sample.id is None:
         notes = [ROWS_AS_SUBJECTS, *notes]
     compared = _compared(sample, groups)
@@ -244,6 +246,7 @@ def cuminc(
         groups.levels,
         causes,
         compared=compared,
+        states=states,
         **_people(sample, rows) if robust else {},
         untestable=_why_untestable(sample, robust, compared[0].max() + 1),
         conf_type=conf_type,
