@@ -9,6 +9,7 @@ import pandas as pd
 
 from survform.core.arrays import BoolArray, FloatArray, IntArray
 from survform.core.errors import SurvformError, listed, suggestion, warn
+from survform.core.saving import saved
 from survform.formula.evaluation.design import Design, plain_parts
 from survform.formula.evaluation.request import warn_if_reordered
 from survform.formula.evaluation.response import Counts
@@ -51,6 +52,7 @@ def read_settings(design: Design, at: Any) -> pd.DataFrame:
     return settings
 
 
+@saved
 @dataclass(frozen=True)
 class Population:
     """One row for each subject, and the subjects' weights.
