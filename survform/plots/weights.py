@@ -1,7 +1,7 @@
 """The checks of estimated weights: balance, overlap and spread."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,8 @@ from survform.plots.base import COLORS, GREY, axes, line_style, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+ABOVE: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "frameon": False}
 
 
 def draw_balance(table: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
@@ -23,7 +25,7 @@ def draw_balance(table: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
     ax.plot(table["smd_after"], y, "o", color=COLORS[0], clip_on=False, label="After weighting")
     ax.set_yticks(y, [literal(name) for name in table.index])
     ax.set(xlim=(0, None), ylim=(-0.6, len(y) - 0.4), xlabel="Absolute standardized difference")
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+    ax.legend(ncols=2, **ABOVE)
     return ax
 
 
@@ -41,8 +43,7 @@ def draw_overlap(
         ax.stairs(before, edges, fill=True, alpha=0.3, color=style["color"], label=name)
         ax.stairs(after, edges, linewidth=1.5, label=f"{name}, weighted", **style)
     ax.set(xlabel=literal(f"Probability of {title} = {names[-1]}"), ylabel="Percent of the group")
-    above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "frameon": False}
-    ax.legend(title=literal(title), ncols=min(len(names), 4), **above)
+    ax.legend(title=literal(title), ncols=min(len(names), 4), **ABOVE)
     return ax
 
 
@@ -62,5 +63,5 @@ def draw_spread(weights: Mapping[str, FloatArray], title: str, ax: "Axes | None"
     if high.max() > 20 * low.min():
         ax.set_yscale("log")
         ax.yaxis.set_major_formatter("{x:g}")
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
+    ax.legend(ncols=4, **ABOVE)
     return ax
