@@ -108,6 +108,7 @@ ESTIMATES = {
     "anova": lambda: sf.anova(sf.coxph(DEATH + "ulcer", DATA).fit(), MODELS["cox"]().fit()),
     "pooled": lambda: sf.pool(sf.coxph(DEATH + "ulcer + age", DATA.assign(age=DATA.age + DATA.id % k)).fit() for k in (2, 3)),
     "table2": lambda: sf.table2(DEATH + "ulcer", DATA, {"Crude": "1", "Adjusted": "age"}),
+    "ipw": lambda: sf.ipw("ulcer ~ age + sex", DATA),
     "stepwise": lambda: sf.stepwise(MODELS["cox"]()),
 }
 # What is made from a fit, and from which; None is from every fit that can make it.
