@@ -20,6 +20,11 @@ def aligned(given: Iterable[Any]) -> tuple[list[EffectResults], list[str]]:
                 f"pool() takes a fit for each imputed frame, but was given a {type(fit).__name__}. "
                 "Write sf.pool([sf.coxph(formula, frame).fit() for frame in frames])."
             )
+        if fit.model.smoothing or getattr(fit.model, "regularization", None):
+            raise SurvformError(
+                "pool() cannot combine penalized fits, whose penalties and degrees of freedom differ "
+                "between imputations. Write rcs(x, 4) for a smooth term, and use fit()."
+            )
     if len(fits) < 2:
         raise SurvformError(f"pool() needs the fits of two imputations or more, not {len(fits)}.")
     first = fits[0].model

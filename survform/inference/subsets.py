@@ -79,6 +79,10 @@ def best_subsets(
     with collected_warnings():  # the largest model need not converge
         fit = model if isinstance(model, Results) else full.fit()
     fit.record.require_likelihood("The score test of best_subsets()", independent=False)
+    if fit.model.smoothing:
+        raise SurvformError(
+            "pspline() and ridge() are not supported by best_subsets(). Use stepwise()."
+        )
     score, information, cov = _efficient_score(
         fit.record, [k for term in factors for k in columns[term]]
     )

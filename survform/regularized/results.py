@@ -94,12 +94,16 @@ class RegularizedResults(PredictingResults):
         alphas = pd.Index(self.path["alpha"])
         return pd.DataFrame(self.model.estimate.path_params, alphas, self.params.index, copy=True)
 
-    def summary_frame(self) -> pd.DataFrame:  # type: ignore[override]
-        """The table `coef`, with a row for each coefficient that is not 0."""
+    def summary_frame(self, alpha: float | None = None) -> pd.DataFrame:
+        """The table `coef`, with a row for each coefficient that is not 0. `alpha` is refused."""
+        if alpha is not None:
+            _refused(self)
         return super().params.to_frame("coef")
 
-    def ratios(self) -> pd.DataFrame:  # type: ignore[override]
-        """The table `ratio`, with a row for each selected column."""
+    def ratios(self, method: str | None = None, alpha: float | None = None) -> pd.DataFrame:
+        """The table `ratio`, with a row for each selected column. The intervals' options are refused."""
+        if method is not None or alpha is not None:
+            _refused(self)
         return np.exp(self.params[self.selected]).to_frame("ratio")
 
     def summary(self, *, title: str | None = None) -> summary.Summary:  # type: ignore[override]

@@ -25,7 +25,8 @@ from tests.benchmarks.cases import CASES
 HERE = Path(__file__).parent
 # lifelines stops iterating early, and glm() reports the errors of its last step but one.
 TOLERANCE = {"R": 1e-6, "survival": 1e-6, "lifelines": 1e-3, ("R", "poisson"): 1e-4}
-TOLERANCE |= {("R", "lasso"): 1e-4, ("R", "lasso wide"): 1e-4}  # glmnet stops early too
+# cv.glmnet gives each fold alphas of its own, and interpolates between them.
+TOLERANCE |= {("R", "lasso"): 1e-4, ("R", "lasso wide"): 1e-3}
 
 
 def output(*command):

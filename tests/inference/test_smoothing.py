@@ -236,6 +236,7 @@ def test_nothing_takes_the_columns_and_ignores_the_penalty():
     for call in (
         lambda: sf.survfit(DEATH + "pspline(age)", VETERAN),
         lambda: sf.survreg(DEATH + "trt", VETERAN, ancillary="ridge(age)"),
+        lambda: sf.best_subsets(sf.coxph(DEATH + "pspline(age) + trt", VETERAN)),
     ):
         with pytest.raises(sf.SurvformError, match="not supported"):
             call()

@@ -221,9 +221,12 @@ def test_no_inference_is_given():
         *(fit.conf_int, fit.test_terms, fit.global_tests, fit.get_prediction, fit.check_ph),
         lambda: fit.residuals("dfbeta"),
         lambda: sf.anova(fit),
+        lambda: sf.ratio_table(fit),
     ):
         with pytest.raises(sf.SurvformError, match="regularized"):
             call()
+    with pytest.raises(sf.SurvformError, match="penalized"):
+        sf.pool([fit, fit])
     assert list(fit.summary_frame()) == ["coef"] and list(fit.ratios()) == ["ratio"]
     assert fit.dose_response("karno", at=[30, 90]).table[["lower", "upper"]].isna().all(axis=None)
 
