@@ -137,8 +137,10 @@ class SemiMarkovModel:
         kind = np.searchsorted(cohort.weights.cumsum()[:-1], (np.arange(n) + 0.5) / n)
         # A `Dependence` has a proper covariance only with the steps' own errors added to it.
         member = baseline.hazard_mean[:, p:] != 0
-        cov = hazards.cov + np.diag(np.append(np.zeros(p), baseline.variance @ member))
-        scale = np.sqrt(np.maximum(np.diag(cov), 1e-300))
+        steps = np.append(np.zeros(p), baseline.variance @ member)
+        cov = hazards.cov + np.diag(steps)
+        # The robust variance of a step with one at risk is 0, and so is no scale.
+        scale = np.sqrt(np.diag(cov) + steps)
         spread, axes = np.linalg.eigh(cov / np.outer(scale, scale))
         root = SHRINK * scale[:, None] * axes * np.sqrt(np.maximum(spread, 0))
         found = np.empty((DRAWS, cohort.n_curves, len(times) * cohort.initial.shape[1]))
