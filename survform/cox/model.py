@@ -28,6 +28,7 @@ from survform.cox.ties.rules import (
 from survform.cox.time_dependent.likelihood import TimedLikelihood, check_changing_terms
 from survform.formula.arguments import Columns, Data, PerRow, RowWeights
 from survform.formula.arrays import as_sample
+from survform.formula.call import as_function
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.weights import Survey
 from survform.formula.prepare import prepare
@@ -209,6 +210,17 @@ class CoxPH(Regularizable):
         CoxPH
             Or SharedFrailty, with frailty().
 
+        References
+        ----------
+        Cox, D. R. (1972). Regression models and life-tables. Journal of the Royal Statistical
+        Society B 34, 187-220.
+
+        Efron, B. (1977). The efficiency of Cox's likelihood function for censored data. Journal of
+        the American Statistical Association 72, 557-565.
+
+        Therneau, T. M. and Grambsch, P. M. (2000). Modeling Survival Data: Extending the Cox Model.
+        Springer.
+
         Examples
         --------
         >>> import survform as sf
@@ -364,4 +376,4 @@ def _check_rows(sample: Sample, ties: TieMethod, firth: bool) -> None:
         check_changing_terms(sample)
 
 
-coxph = CoxPH.from_formula
+coxph = as_function(CoxPH.from_formula, "coxph")

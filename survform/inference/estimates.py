@@ -10,22 +10,17 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import special
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
 from statsmodels.stats import contrast
 
 from survform.core.arrays import FloatArray
+from survform.core.display import chi2_pvalue
 from survform.core.errors import SurvformError, check_option, strict_keywords
 from survform.core.linalg import inverse, quadratic_form
 from survform.core.newton import Optimum
 from survform.formula.arguments import Hypothesis, Numbers
 from survform.formula.evaluation.coding import constraints
 from survform.inference.record import FitRecord, of_parameters
-
-
-def two_sided(z: Any) -> Any:
-    """The P value of a normal deviate."""
-    return 2 * special.ndtr(-np.abs(z))
 
 
 @strict_keywords
@@ -75,7 +70,7 @@ class Estimates(GenericLikelihoodModelResults):
     @property
     def pvalues(self) -> pd.Series:
         """Their two-sided P values."""
-        return two_sided(self.tvalues)
+        return self._series(chi2_pvalue(self.tvalues.to_numpy() ** 2, 1, self.df_design))
 
     @property
     def llf(self) -> float:
@@ -141,12 +136,12 @@ class Estimates(GenericLikelihoodModelResults):
 
     @property
     def use_t(self) -> bool:
-        """False: all tests are z or chi-square."""
-        return False
+        """Whether intervals and P values are by Student's t, as they are only with `survey=`."""
+        return self.df_design is not None
 
     @use_t.setter
     def use_t(self, value: bool) -> None:
-        _refuse_f("use_t=True", value)
+        _refuse_f("use_t=True", value and not self.use_t)
 
     @property
     def normalized_cov_params(self) -> pd.DataFrame:
@@ -165,7 +160,7 @@ class Estimates(GenericLikelihoodModelResults):
                 "    coef, se = b.mean(), np.sqrt(np.mean(se**2) + (1 + 1 / len(b)) * b.var(ddof=1))"
             )
         bare = LikelihoodModelResults(self.model, self._params.copy(), self._cov.copy())
-        bare.df_resid = self.df_resid
+        bare.df_resid = self.df_design or self.df_resid
         return bare
 
     def cov_params(
@@ -197,9 +192,11 @@ class Estimates(GenericLikelihoodModelResults):
             Another covariance of the parameters.
         use_t : False or None
         """
-        _refuse_f("use_t=True", use_t)
+        _refuse_f("use_t=True", use_t and not self.use_t)
         pair = constraints(r_matrix, self.model.names)
-        return self._results.t_test(pair, None if cov_p is None else np.asarray(cov_p), use_t=False)
+        return self._results.t_test(
+            pair, None if cov_p is None else np.asarray(cov_p), use_t=self.use_t
+        )
 
     def wald_test(
         self,
@@ -247,7 +244,7 @@ class Estimates(GenericLikelihoodModelResults):
         test = contrast.ContrastResults(
             chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,)
         )
-        test.df, test.pvalue = df, float(test.pvalue)
+        test.df, test.pvalue = df, float(chi2_pvalue(found, df, self.df_design))
         return test
 
     def wald_test_terms(

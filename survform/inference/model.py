@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -38,6 +38,16 @@ from survform.inference.variance import Influence, Variance, is_robust
 
 if TYPE_CHECKING:
     from survform.inference.results import Results
+
+
+OwnResults = TypeVar("OwnResults", covariant=True)
+
+
+class Fittable(Protocol[OwnResults]):
+    """A model as `fit` sees it, so that a type checker takes the results from `results_class`."""
+
+    @property
+    def results_class(self) -> type[OwnResults]: ...
 
 
 class LikelihoodModel(Enveloped, GenericLikelihoodModel):
@@ -344,12 +354,12 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
 
     @strict_keywords
     def fit(
-        self,
+        self: Fittable[OwnResults],
         start_params: Numbers | None = None,
         method: str = "newton",
         maxiter: int | None = None,
         disp: bool = False,
-    ) -> Any:
+    ) -> OwnResults:
         """Maximize the likelihood.
 
         Parameters
@@ -376,18 +386,18 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
         check_option("method", method, ("newton", *METHODS))
         if maxiter is not None and not (isinstance(maxiter, int | np.integer) and maxiter >= 0):
             raise SurvformError(f"maxiter={maxiter!r} must be a whole number, 0 or more.")
-        start = (
-            self.starting_values()
-            if start_params is None
-            else self.coordinates(start_params, "start_params")
-        )
-        model, near = self.tuned(start)
+        model: Any = self
+        if start_params is None:
+            start = model.starting_values()
+        else:
+            start = model.coordinates(start_params, "start_params")
+        model, near = model.tuned(start)
         if method == "newton" or maxiter == 0 or not len(start):
             start = start if maxiter == 0 and len(start) == len(near) else near
             optimum = model.maximize(start, 100 if maxiter is None else maxiter)
         else:
             optimum = statsmodels_search(model.penalized, near, method, maxiter)
-        results = model.results_class(model, optimum)
+        results: Any = model.results_class(model, optimum)
         if maxiter != 0:
             for problem in model.problems(optimum):
                 warn(problem)
@@ -396,7 +406,7 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
             results.record.notes.append("Evaluated at the given parameters, which were not fitted.")
         if disp:
             print(f"Log-likelihood {results.llf:.6f}; converged: {results.converged}.")
-        return results
+        return cast(OwnResults, results)
 
     def fit_regularized(self, *args: Any, **options: Any) -> Any:
         """Refused, but by the models that have it."""

@@ -8,15 +8,17 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.base.model import GenericLikelihoodModel
 
 from survform.core import saving
 from survform.core.arrays import FloatArray
-from survform.core.display import chi2_pvalue, normal_quantile, tabulate_tests
+from survform.core.display import chi2_pvalue, critical_value, tabulate_tests
 from survform.core.errors import SurvformError, check_option, strict_keywords
 from survform.core.labels import LabelMap
 from survform.core.newton import Optimum
 from survform.core.progress import progress
+from survform.formula.arguments import Columns, Data, File, Seed
 from survform.formula.sample.partitioned import PartitionedSample
 from survform.inference import bootstrap, contrasts, hypotheses, prediction, summary
 from survform.inference.estimates import Estimates
@@ -102,7 +104,7 @@ class Results(saving.Enveloped, Estimates):
     def _limits(self, positions: list[int], alpha: float, method: str) -> FloatArray:
         check_option("method", method, ("wald", "profile"))
         if method == "wald":
-            margin = normal_quantile(alpha) * self.bse.to_numpy()[positions]
+            margin = critical_value(alpha, self.df_design) * self.bse.to_numpy()[positions]
             return self.record.params[positions, None] + margin[:, None] * [-1, 1]
         self.record.require_likelihood("The profile likelihood")
         if not self.converged and not self.record.infinite.any():
@@ -120,6 +122,11 @@ class Results(saving.Enveloped, Estimates):
         ----------
         alpha : float
         method : {"wald", "profile"}
+
+        References
+        ----------
+        Venzon, D. J. and Moolgavkar, S. H. (1988). A method for computing profile-likelihood-based
+        confidence intervals. Applied Statistics 37, 87-94.
 
         Examples
         --------
@@ -178,7 +185,9 @@ class Results(saving.Enveloped, Estimates):
             pvalues = chi2_pvalue([hypotheses.test_zero(self.record, [k], "lr")[0] for k in at], 1)
         return contrasts.ratio_table(self.record.params[at], limits, pvalues, self.params.index[at])
 
-    def contrast(self, a: Any, b: Any, *, time: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+    def contrast(
+        self, a: Data, b: Data, *, time: ArrayLike | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
         """The ratio for covariates `a` against `b`, through any transform or interaction.
 
         Parameters
@@ -275,7 +284,7 @@ class Results(saving.Enveloped, Estimates):
         score      7.896   1   0.005
         wald       7.6...   1   0.006
         """
-        return tabulate_tests(self._global_tests)
+        return tabulate_tests(self._global_tests, df_design=self.df_design)
 
     def test_terms(self, method: Literal["wald", "lr", "score"] = "wald") -> pd.DataFrame:
         """Test each term of the formula, with all the others in the model (type 3).
@@ -294,7 +303,9 @@ class Results(saving.Enveloped, Estimates):
             self.record.require_likelihood(f"The {name} test", independent=method == "lr")
         terms = progress(self.model.terms.items(), "Testing terms")
         return tabulate_tests(
-            {term: hypotheses.test_zero(self.record, at, method) for term, at in terms}, "term"
+            {term: hypotheses.test_zero(self.record, at, method) for term, at in terms},
+            "term",
+            self.df_design,
         )
 
     def _prediction(
@@ -304,7 +315,9 @@ class Results(saving.Enveloped, Estimates):
         check_option("which", which, ("linear", "risk"))
         return prediction.linear(self.record, newdata, which, times, errors)
 
-    def predict(self, newdata: Any = None, which: str = "linear", times: Any = None) -> Any:
+    def predict(
+        self, newdata: Columns | None = None, which: str = "linear", times: ArrayLike | None = None
+    ) -> Any:
         """Predict for new rows, or for the fitted ones.
 
         Parameters
@@ -331,7 +344,7 @@ class Results(saving.Enveloped, Estimates):
         return self._prediction(newdata, which, times, errors=False).predicted
 
     def get_prediction(
-        self, newdata: Any = None, which: str = "linear", times: Any = None
+        self, newdata: Columns | None = None, which: str = "linear", times: ArrayLike | None = None
     ) -> prediction.Prediction:
         """As `predict`, with standard errors and limits.
 
@@ -343,10 +356,10 @@ class Results(saving.Enveloped, Estimates):
            predicted     se  lower  upper
         0      1.927  0.458   1.21   3.07
         """
-        return self._prediction(newdata, which, times, errors=True)
+        return self._prediction(newdata, which, times, errors=True).with_df(self.df_design)
 
     def bootstrap(
-        self, nrep: int = 200, *, statistic: Callable[[Any], Any] | None = None, seed: Any = None
+        self, nrep: int = 200, *, statistic: Callable[[Any], Any] | None = None, seed: Seed = None
     ) -> bootstrap.Bootstrap:
         """Refit to samples drawn with replacement: of clusters if there are any, or else of subjects.
 
@@ -364,6 +377,10 @@ class Results(saving.Enveloped, Estimates):
         -------
         Bootstrap
             It unpacks, as statsmodels' does, into `mean, std, results`.
+
+        References
+        ----------
+        Efron, B. and Tibshirani, R. J. (1993). An Introduction to the Bootstrap. Chapman and Hall.
 
         Examples
         --------
@@ -461,7 +478,7 @@ class Results(saving.Enveloped, Estimates):
             self._keep()
             self.model = self.model.without_data()
 
-    def save(self, fname: Any, remove_data: bool = False) -> None:
+    def save(self, fname: File, remove_data: bool = False) -> None:
         """Write the fit to a file that every later release can `load`.
 
         Parameters
@@ -476,7 +493,7 @@ class Results(saving.Enveloped, Estimates):
         saving.write(saved, fname)
 
     @classmethod
-    def load(cls, fname: Any) -> Any:
+    def load(cls, fname: File) -> Any:
         """Read a saved fit. The file is a pickle, which can run code: load only what you trust.
 
         Examples

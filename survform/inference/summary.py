@@ -199,7 +199,8 @@ def coefficients(
     """The table of coefficients, from a fit's `summary_frame` and `ratios`."""
     ratio_name = fit.model.ratio_name
     limits = [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    cells = [["", "coef", "std err", "z", "P>|z|", *([ratio_name] if ratio_name else []), *limits]]
+    z = "z" if fit.model.df_design is None else "t"
+    cells = [["", "coef", "std err", z, f"P>|{z}|", *([ratio_name] if ratio_name else []), *limits]]
     terms = fit.model.smoothing.terms if fit.model.smoothing else ()
     bases = {fit.names[k] for term in terms if term.spline for k in term.at}
     for infinite, row in zip(fit.infinite, frame.itertuples(), strict=True):

@@ -214,7 +214,7 @@ class StateCurves(Displayed):
         self,
         ax: "Axes | None" = None,
         *,
-        state: Any = None,
+        state: Level | Sequence[Level] | None = None,
         limits: bool | None = None,
         labels: LabelMap = None,
     ) -> "Axes":

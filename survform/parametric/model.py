@@ -234,6 +234,15 @@ class SurvReg(LikelihoodModel):
         -------
         SurvReg
 
+        References
+        ----------
+        Kalbfleisch, J. D. and Prentice, R. L. (2002). The Statistical Analysis of Failure Time
+        Data, second edition. Wiley.
+
+        Royston, P. and Parmar, M. K. B. (2002). Flexible parametric proportional-hazards and
+        proportional-odds models for censored survival data, with application to prognostic
+        modelling and estimation of treatment effects. Statistics in Medicine 21, 2175-2197.
+
         Examples
         --------
         >>> import survform as sf

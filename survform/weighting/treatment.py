@@ -15,7 +15,7 @@ from survform.core.errors import (
     strict_keywords,
     warn,
 )
-from survform.formula.arguments import Data, Missing, PerRow
+from survform.formula.arguments import Data, Level, Missing, PerRow
 from survform.formula.evaluation.design import MAIN, Accepts
 from survform.formula.evaluation.functions import as_level
 from survform.formula.input.groups import Groups
@@ -45,7 +45,7 @@ def ipw(
     stabilize: bool | str = True,
     trim: Trim = None,
     *,
-    treated: Any = None,
+    treated: Level | None = None,
     id: PerRow | None = None,
     time: PerRow | None = None,
     eligible: PerRow | None = None,

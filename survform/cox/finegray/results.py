@@ -19,6 +19,7 @@ from survform.curves.drawing import MOST_SHADED, from_start
 from survform.curves.groups import legend_labels
 from survform.curves.results import Curves
 from survform.curves.steps import as_times, each_with
+from survform.formula.arguments import Columns, Level
 from survform.formula.input.groups import with_levels
 from survform.inference.prediction import Prediction, as_survival
 from survform.plots.curves import draw_curves
@@ -44,7 +45,7 @@ class PredictedIncidence(Displayed):
     cause
     """
 
-    def __init__(self, curves: Curves, cause: Any, formula: str | None) -> None:
+    def __init__(self, curves: Curves, cause: Level, formula: str | None) -> None:
         """`curves` are those of 1 less the incidence."""
         self._curves, self._formula, self.cause, self.groups = curves, formula, cause, curves.groups
 
@@ -126,7 +127,7 @@ class FineGrayResults(RiskSetChecks, WithoutCoxChecks, AbsoluteRiskResults):
         return as_survival(self._evaluated(cumhaz, self._hazard(query.errors), query), failure=True)
 
     def cuminc(
-        self, newdata: Any = None, *, conf_type: ConfType = "log", alpha: float = 0.05
+        self, newdata: Columns | None = None, *, conf_type: ConfType = "log", alpha: float = 0.05
     ) -> PredictedIncidence:
         """Predict the cause's cumulative incidence for each row, with limits.
 

@@ -16,6 +16,7 @@ from survform.cox.model import CoxPH
 from survform.cox.setup import partial_likelihood
 from survform.formula.arguments import Columns, Data, PerRow, RowWeights
 from survform.formula.arrays import as_sample
+from survform.formula.call import as_function
 from survform.formula.evaluation.design import Accepts
 from survform.formula.evaluation.operators import indicator
 from survform.formula.evaluation.response import Outcome, Times
@@ -70,6 +71,7 @@ class ConditionalLogit(CoxPH):
         intercept="implied",
     )
     regularized_class = None
+    results_class = ConditionalLogitResults  # type: ignore[assignment]
     title = "Conditional logistic regression"
     caches = (*CoxPH.caches, "sets")  # type: ignore[assignment]
 
@@ -109,7 +111,8 @@ class ConditionalLogit(CoxPH):
             check_risk_columns(sample, end)
         super().__init__(sample, ties=ties, robust=robust, firth=firth)
         self.options["end"] = self.end_of_study = end
-        self.results_class = FirthConditionalLogitResults if firth else ConditionalLogitResults  # type: ignore[assignment]
+        if firth:
+            self.results_class = FirthConditionalLogitResults
         self.ratio_name = "hazard ratio" if "at_risk" in sample.extras else "odds ratio"
 
     @classmethod
@@ -163,6 +166,14 @@ class ConditionalLogit(CoxPH):
         Returns
         -------
         ConditionalLogit
+
+        References
+        ----------
+        Breslow, N. E. and Day, N. E. (1980). Statistical Methods in Cancer Research, volume I: The
+        Analysis of Case-Control Studies. IARC.
+
+        Langholz, B. and Borgan, O. (1997). Estimation of absolute risk from nested case-control
+        data. Biometrics 53, 767-774.
 
         Examples
         --------
@@ -297,4 +308,4 @@ def _constant_within(sets: IntArray, values: Any) -> bool:
     return bool((one_each(sets, values)[sets] == values).all())
 
 
-clogit = ConditionalLogit.from_formula
+clogit = as_function(ConditionalLogit.from_formula, "clogit")

@@ -38,12 +38,16 @@ POPULATION = {"rates": RATES, "rmap": {"age": "age"}}
 ULCERATED = pd.Series(["yes"]).array
 SUM = patsy.Sum()
 GROUPED = "Grouped(start, end, at_risk, died, withdrawn) ~ 1"
+SURVEY = sf.Survey("w", "family", "sex")
+REPLICATES = sf.Survey("w", replicates=[f"w * (family % 4 != {k}) / 0.75" for k in range(4)], scale="jackknife")  # fmt: skip
 KIDNEY = sf.datasets.load("kidney_cancer")
 
 # fmt: off
 MODELS = {
     "cox": lambda: sf.coxph(DEATH + "ulcer + age", DATA),
     "cox-strata": lambda: sf.coxph(DEATH + "ulcer + strata(sex) + cluster(family)", DATA, weights="w"),
+    "cox-survey": lambda: sf.coxph(DEATH + "ulcer", DATA, id="id", survey=SURVEY),
+    "cox-replicates": lambda: sf.coxph(DEATH + "ulcer", DATA, survey=REPLICATES),
     "cox-time": lambda: sf.coxph(DEATH + "ulcer + after(wait) + tt(age * log(t))", DATA),
     "cox-start": lambda: sf.coxph("Surv(start, years, dead) ~ ulcer", DATA.assign(start=DATA.years / 9)),
     "cox-marginal": lambda: sf.coxph("Surv(ceiling(years), dead) ~ ulcer", DATA, ties="marginal"),
@@ -83,6 +87,9 @@ MODELS = {
 ESTIMATES = {
     "kaplan-meier": lambda: sf.survfit(DEATH + "ulcer", DATA),
     "kaplan-meier-robust": lambda: sf.survfit(DEATH + "ulcer + cluster(family)", DATA, weights="w"),
+    "kaplan-meier-survey": lambda: sf.survfit(DEATH + "ulcer", DATA, survey=SURVEY),
+    "lifetable-survey": lambda: sf.lifetable(DEATH + "ulcer", DATA, breaks=[0, 2, 4, 20], survey=SURVEY),
+    "pyears-replicates": lambda: sf.pyears(DEATH + "ulcer", DATA, survey=REPLICATES),
     "fleming-harrington": lambda: sf.survfit(DEATH + "ulcer", DATA, method="fleming-harrington"),
     "turnbull": lambda: sf.survfit("Surv(left, right, type='interval2') ~ ulcer", DATA),
     "own-curves": lambda: sf.Curves({"time": [1, 5], "survival": [0.8, 0.4], "se": [0.1, 0.1]}),
