@@ -8,7 +8,6 @@ from survform.additive.results import AdditiveHazardsResults
 from survform.core.display import ChiSquareTest
 from survform.core.errors import SurvformError, SurvformWarning
 from survform.cox.diagnostics.calibration import Calibration
-from survform.cox.diagnostics.concordance import Concordance
 from survform.cox.diagnostics.cumulative_residuals_results import Assessment
 from survform.cox.diagnostics.proportional_hazards_results import PHCheck
 from survform.cox.finegray.model import FineGray, finegray
@@ -37,6 +36,9 @@ from survform.inference.summary import Summary
 from survform.lifetables.actuarial.life_table import LifeTable, lifetable
 from survform.lifetables.gsk.model import GSK, gsk
 from survform.lifetables.gsk.results import GSKResults
+from survform.metrics.concordance import Concordance
+from survform.metrics.validate import validate
+from survform.metrics.validation import Validation, ValidationCurve
 from survform.multistate.fitting import statefit
 from survform.multistate.model import StateCox, statecox
 from survform.multistate.pseudo_values import PseudoReg, PseudoRegResults, pseudo, pseudoreg
@@ -136,6 +138,8 @@ __all__ = [
     "SurvformError",
     "SurvformWarning",
     "Table",
+    "Validation",
+    "ValidationCurve",
     "Weights",
     "aareg",
     "anova",
@@ -179,4 +183,5 @@ __all__ = [
     "table2",
     "timeline",
     "tmerge",
+    "validate",
 ]

@@ -22,6 +22,7 @@ ORDER = [
     "inference",
     "curves",
     "effects",
+    "metrics",
     "imputation",
     "prediction",
     "regularized",

@@ -62,6 +62,12 @@ def sum_by(codes: IntArray, values: NDArray[Any], size: int) -> FloatArray:
     return sparse.csc_array((np.ones(n), codes, np.arange(n + 1)), shape=(size, n)) @ values
 
 
+def linear_predictor(x: FloatArray, beta: FloatArray, offset: FloatArray | None) -> FloatArray:
+    """x'b + offset, exactly equal in equal rows, which a BLAS product does not promise."""
+    eta: FloatArray = np.einsum("ij,j->i", x, beta)
+    return eta if offset is None else eta + offset
+
+
 def weighted_gram(x: FloatArray, weights: FloatArray) -> FloatArray:
     """X' diag(weights) X, without a temporary of the size of X."""
     p = x.shape[1]

@@ -12,6 +12,16 @@ class Entry(NamedTuple):
 
 
 PRINTED = "figures from a printed table, reproduced with credit"
+BREAST_CANCER = {
+    "age": "age in years",
+    "meno": "1 after the menopause, else 0",
+    "size": "size of the tumour in mm",
+    "grade": "grade of the tumour",
+    "nodes": "number of positive lymph nodes",
+    "pgr": "progesterone receptors, fmol/l",
+    "er": "oestrogen receptors, fmol/l",
+    "hormon": "1 if given hormonal treatment, else 0",
+}
 
 CATALOGUE = {
     "melanoma": Entry(
@@ -120,5 +130,33 @@ CATALOGUE = {
         "Breslow and Day (1987), Statistical Methods in Cancer Research II; from ewrates in the "
         "R package Epi.",
         "GPL-2",
+    ),
+    "rotterdam": Entry(
+        "2,982 patients with primary breast cancer in the Rotterdam tumour bank.",
+        {
+            "pid": "patient number",
+            "year": "year of surgery",
+            **BREAST_CANCER,
+            "size": "size of the tumour in mm: <=20, 20-50 or >50",
+            "chemo": "1 if given chemotherapy, else 0",
+            "rtime": "days to relapse, or to the end of follow-up for relapse",
+            "recur": "1 relapsed, 0 did not",
+            "dtime": "days to death, or to the end of follow-up for death",
+            "death": "1 died, 0 alive",
+        },
+        "Royston and Altman (2013); rotterdam in the R package survival.",
+        "LGPL (>= 2)",
+    ),
+    "gbsg": Entry(
+        "686 patients with node-positive breast cancer in a German trial of 1984-89.",
+        {
+            "pid": "patient number",
+            **BREAST_CANCER,
+            "rfstime": "days to relapse, death or the end of follow-up",
+            "status": "1 relapsed or died, 0 alive without relapse",
+        },
+        "The German Breast Cancer Study Group, as used by Royston and Altman (2013); gbsg in the "
+        "R package survival.",
+        "LGPL (>= 2)",
     ),
 }

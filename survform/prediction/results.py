@@ -18,13 +18,13 @@ from survform.curves.confidence_intervals import CONF_TYPES, ConfType
 from survform.curves.reading import time_label
 from survform.curves.results import Curves
 from survform.curves.steps import as_times
-from survform.effects.results import EffectResults
 from survform.formula.arguments import Columns, Data
 from survform.formula.arrays import named_columns
 from survform.formula.input.groups import with_levels
 from survform.formula.input.source import Source
 from survform.formula.sample.sample import Sample
 from survform.inference.prediction import Prediction, as_survival, checked_times
+from survform.metrics.results import ValidatingResults
 from survform.prediction import individual
 from survform.prediction.hazard import Hazard
 from survform.prediction.paths import Paths, Spans
@@ -51,7 +51,7 @@ class Query(NamedTuple):
 
 
 @saved
-class PredictingResults(EffectResults):
+class PredictingResults(ValidatingResults):
     """A fit that predicts survival. All of it follows from `_hazard`.
 
     By default that is the model's `cumhaz(time, linear, ...)`: the cumulative hazard, written with

@@ -148,6 +148,17 @@ def our_sampling(sf, data):
     return [len(sf.sample_ncc("Surv(entry, time, event) ~ region", data, controls=5, seed=1))]
 
 
+def scored(n):
+    data = cohort(n, tied=False)
+    linear = data[NUMERIC] @ np.linspace(-0.4, 0.4, 8)
+    return data.assign(risk=-np.expm1(-0.5 * np.exp(linear)))
+
+
+def our_validation(sf, data):
+    table = sf.validate("Surv(time, event) ~ risk", data, at=2000).table
+    return [*table["estimate"].iloc[:5], *table["se"].iloc[:2]]
+
+
 def wide():
     data = cohort(MILLION)
     noise = np.random.default_rng(2).normal(size=(88, MILLION))
@@ -245,6 +256,8 @@ CASES = {
     "svycoxph": Case("Design-based Cox, 40,000 rows", lambda: surveyed(40000), our_survey),
     "lasso": Case("Cross-validated lasso, 10,000 rows x 100 columns", lambda: omics(10000, 100), our_lasso),
     "lasso wide": Case("500 rows x 5,000 columns; it may take 3 times as long as glmnet", lambda: omics(500, 5000), our_lasso),
+    "validate": Case("C indices, AUC and Brier score with standard errors, 1e5 rows", lambda: scored(10**5), our_validation),
+    "validate 1e6": Case("The same, 1e6 rows", lambda: scored(MILLION), our_validation, r=False),
     "1e5": Case("Cox, 1e5 rows", lambda: cohort(10**5), ours("coxph", COX), r=False),
     "1e7": Case("Cox, 1e7 rows", lambda: cohort(10**7), ours("coxph", COX), r=False),
     "wide": Case("Cox, 1e6 rows x 100 columns", wide, ours("coxph", COX + "".join(f" + z{j}" for j in range(88))), r=False),

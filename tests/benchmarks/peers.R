@@ -13,6 +13,7 @@ model <- function(response, more = "") as.formula(paste(response, "~", numeric, 
 estimates <- function(fit, at = seq_along(coef(fit))) c(coef(fit)[at], sqrt(diag(vcov(fit)))[at])
 cox <- function() estimates(coxph(model("Surv(time, event)"), data))
 ages <- seq(30, 85, 5); periods <- seq(1980, 2020, 5)
+if (args[1] == "validate") suppressMessages(library(riskRegression))
 if (args[1] == "check_ph") fit <- coxph(model("Surv(time, event)"), data, x = TRUE)
 
 run <- switch(args[1],
@@ -30,6 +31,11 @@ run <- switch(args[1],
   lasso = , `lasso wide` = function() {
     x <- as.matrix(data[grep("^m[0-9]+$", names(data))])
     min(glmnet::cv.glmnet(x, Surv(data$time, data$event), family = "cox", foldid = (seq_len(nrow(x)) - 1) %% 10 + 1)$cvm)
+  },
+  validate = function() {
+    score <- riskRegression::Score(list(data$risk), Surv(time, event) ~ 1, data, times = 2000, summary = "ipa", contrasts = FALSE)
+    both <- lapply(c("n", "n/G2"), function(w) concordance(Surv(time, event) ~ risk, data, reverse = TRUE, ymax = 2000, timewt = w))
+    c(sapply(both, coef), score$AUC$score$AUC, score$Brier$score$Brier[2], score$Brier$score$IPA[2], sqrt(sapply(both, vcov)))
   },
   km = function() with(survfit(Surv(time, event) ~ region, data), c(surv[1001], lower[1001])),
   statefit = function() {

@@ -46,6 +46,7 @@ def test_the_contract_covers_every_function_that_takes_a_formula():
         sf.table2,  # it hands its formula to a model
         sf.timeline,
         sf.tmerge,
+        sf.validate,  # its one term is a probability; tests/metrics has its rules
     }
     for analysis in ALL.values():
         parameters = inspect.signature(analysis.function).parameters

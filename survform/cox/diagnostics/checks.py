@@ -2,10 +2,12 @@
 
 from typing import TYPE_CHECKING, Any
 
-from survform.cox.diagnostics.concordance import Concordance, concordance
+from survform.cox.diagnostics.concordance import own_concordance
 from survform.cox.diagnostics.proportional_hazards import Transform, check_ph
 from survform.cox.diagnostics.proportional_hazards_results import PHCheck
 from survform.cox.likelihood import RiskSetSums
+from survform.formula.sample.sample import Sample
+from survform.metrics.concordance import Concordance
 
 
 class RiskSetChecks:
@@ -49,26 +51,5 @@ class RiskSetChecks:
         """
         return check_ph(self.record, transform, terms, robust, self._with_effects())
 
-    def concordance(self, newdata: Any = None) -> Concordance:
-        """Harrell's C, within strata, with its standard error.
-
-        Parameters
-        ----------
-        newdata : DataFrame, optional
-            Other subjects, with their outcomes, on whom to validate the fit; they have no weights.
-
-        Returns
-        -------
-        Concordance
-            With `estimate` and `se`.
-
-        Examples
-        --------
-        >>> import survform as sf
-        >>> fit = sf.coxph("Surv(days, dc != 2) ~ sex + thick", sf.datasets.load("melanoma")).fit()
-        >>> round(fit.concordance().estimate, 1)
-        0.7
-        """
-        return concordance(
-            self.record, newdata, None if newdata is not None else self._with_effects()
-        )
+    def _own_concordance(self, sample: Sample) -> Concordance:
+        return own_concordance(self.record, self._with_effects())

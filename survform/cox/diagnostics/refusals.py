@@ -21,10 +21,6 @@ class WithoutCoxChecks:
         """Refused: test a spline, or an interaction with time, instead."""
         self._refuse("assess", "Add a term such as ns(x, 3) or x:after(365), and test that.")
 
-    def concordance(self, *args: Any, **options: Any) -> NoReturn:
-        """Refused: it belongs to the plain Cox model."""
-        self._refuse("concordance", "It is for a plain coxph() fit.")
-
     def calibration(self, *args: Any, **options: Any) -> NoReturn:
         """Refused: it belongs to the plain Cox model."""
         self._refuse("calibration", "It is for a plain coxph() fit.")

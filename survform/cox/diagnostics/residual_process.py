@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survform.core.arrays import FloatArray, IntArray
+from survform.core.arrays import FloatArray, IntArray, linear_predictor
 from survform.core.errors import SurvformError
 from survform.cox.likelihood import RiskSetSums
 from survform.cox.record import CoxFit
@@ -42,12 +42,6 @@ def require_simple_ties(fit: CoxFit, what: str) -> None:
             'residuals of their own. Check the same model fitted with ties="efron", or add a term '
             "such as tt(x * log(t)) and test that."
         )
-
-
-def linear_predictor(x: FloatArray, beta: FloatArray, offset: FloatArray | None) -> FloatArray:
-    """x'b + offset, exactly equal in equal rows, which a BLAS product does not promise."""
-    eta: FloatArray = np.einsum("ij,j->i", x, beta)
-    return eta if offset is None else eta + offset
 
 
 def cuts(sample: Sample, counts: FloatArray) -> tuple[IntArray, FloatArray]:

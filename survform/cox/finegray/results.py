@@ -6,13 +6,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from survform.core.arrays import linear_predictor
 from survform.core.display import Displayed, Section, critical_value
 from survform.core.errors import SurvformError, check_option
 from survform.core.labels import LabelMap, time_axis
+from survform.core.risksets import RiskSets
 from survform.core.saving import saved
 from survform.cox.absolute_risk import AbsoluteRiskResults
 from survform.cox.diagnostics.checks import RiskSetChecks
 from survform.cox.diagnostics.refusals import WithoutCoxChecks
+from survform.cox.finegray.subdistribution import WeightedSets
 from survform.cox.residuals import residuals
 from survform.curves.confidence_intervals import ConfType, probability_limits
 from survform.curves.drawing import MOST_SHADED, from_start
@@ -21,7 +24,11 @@ from survform.curves.results import Curves
 from survform.curves.steps import as_times, each_with
 from survform.formula.arguments import Columns, Level
 from survform.formula.input.groups import with_levels
+from survform.formula.sample.sample import Sample
 from survform.inference.prediction import Prediction, as_survival
+from survform.inference.variance import is_robust
+from survform.metrics.concordance import Concordance, from_counts
+from survform.metrics.pairs import crossed_counts, pair_counts
 from survform.plots.curves import draw_curves
 from survform.prediction.individual import cumhaz
 from survform.prediction.results import Query
@@ -169,6 +176,17 @@ class FineGrayResults(RiskSetChecks, WithoutCoxChecks, AbsoluteRiskResults):
         """
         check_option("kind", kind, get_args(Kind))
         return residuals(self.record, kind, weighted)
+
+    def _own_concordance(self, sample: Sample) -> Concordance:
+        """An event is also paired with the rows after their competing event, by their weights."""
+        sets = self.model.centred[0].sets
+        own = RiskSets(sets.times, sets.first, sets.stop, sets.event)
+        eta = linear_predictor(sample.exog, self.record.params, sample.offset)
+        rows = eta, sample.row_weights, None if sample.strata is None else sample.strata.codes
+        counts = pair_counts(own, *rows)
+        if isinstance(sets, WeightedSets):
+            counts += crossed_counts(own, sets.time_factor, sets.lingering, sets.row_factor, *rows)
+        return from_counts(counts, sample, is_robust(sample))
 
     def _starts(self, start_time: Any, size: int) -> None:
         if start_time is not None:

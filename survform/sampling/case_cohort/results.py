@@ -39,6 +39,7 @@ class CaseCohortResults(WithoutCoxChecks, AbsoluteRiskResults):
 
     model: "CaseCohort"
     _kind = "a case-cohort fit"
+    _not_a_cohort = "a case-cohort sample has too many cases"
 
     @property
     def cov_type(self) -> str:

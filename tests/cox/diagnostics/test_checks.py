@@ -11,7 +11,7 @@ from matplotlib import pyplot
 
 import survform as sf
 from survform.core.risksets import RiskSets
-from survform.cox.diagnostics.concordance import pair_counts
+from survform.metrics.pairs import pair_counts
 from tests.reference import assert_close, read_data, stored
 
 R = stored("cox_checks")

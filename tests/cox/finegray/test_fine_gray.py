@@ -311,7 +311,6 @@ def test_members_that_would_be_wrong_are_refused(fit):
         (lambda: fit.survfit(NEW, start_time=100), "start_time="),
         (lambda: fit.residuals("deviance"), "deviance"),
         (fit.assess, "assess"),
-        (lambda: fit.concordance(NEW), "new data"),
     ]
     for call, message in refused:
         with pytest.raises(sf.SurvformError, match=message):

@@ -132,6 +132,8 @@ PRODUCTS = {
     "check_ph": ("cox", lambda fit: fit.check_ph()),
     "assess": ("cox", lambda fit: fit.assess(nsim=20, seed=1)),
     "concordance": ("cox", lambda fit: fit.concordance()),
+    "validate": ("cox", lambda fit: fit.validate(at=4, nrep=3)),
+    "net_benefit": ("cox", lambda fit: fit.validate(DATA, 4).net_benefit([0.1, 0.3])),
     "calibration": ("cox", lambda fit: fit.calibration(2)),
     "goodness_of_fit": ("poisson grouped", lambda fit: fit.goodness_of_fit()),
     "hyde": ("exponential", lambda fit: fit.goodness_of_fit("hyde")),
