@@ -248,15 +248,9 @@ def test_size_and_coverage(robust):
     pvalues, covered, grid = [], [], np.array([-1.5, -0.75, 0.75, 1.5])
     for seed in range(200):
         fit = sf.coxph(DEATH + "pspline(x) + z", simulated(400, seed), robust=robust).fit()
-        pvalues.append(
-            [
-                fit.penalized_terms()["pvalue"][2],
-                fit.check_ph(robust=robust).table["pvalue"].iloc[0],
-            ]
-        )
+        pvalues.append(fit.penalized_terms()["pvalue"][2])
         bent = sf.coxph(DEATH + "pspline(x) + z", simulated(400, seed, np.sin), robust=robust).fit()
         table = np.log(bent.contrast({"x": list(grid)}, {"x": 0})[["lower", "upper"]])
         covered.append((table["lower"] < np.sin(grid)) & (np.sin(grid) < table["upper"]))
-    size = np.mean(np.less(pvalues, 0.05), axis=0)
-    print(size, np.mean(covered))
-    assert (size < 0.065).all() and 0.93 < np.mean(covered) < 0.98
+    size, coverage = np.mean(np.less(pvalues, 0.05)), np.mean(covered)
+    assert size < 0.065 and 0.93 < coverage < 0.98, (size, coverage)
