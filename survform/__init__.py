@@ -39,6 +39,7 @@ from survform.lifetables.gsk.results import GSKResults
 from survform.metrics.concordance import Concordance
 from survform.metrics.validate import validate
 from survform.metrics.validation import Validation, ValidationCurve
+from survform.mortality.rate_table import RateTable
 from survform.multistate.fitting import statefit
 from survform.multistate.model import StateCox, statecox
 from survform.multistate.pseudo_values import PseudoReg, PseudoRegResults, pseudo, pseudoreg
@@ -57,7 +58,6 @@ from survform.rates.person_years.person_years import PersonYears, pyears
 from survform.rates.poisson.model import PoissonRates, poisson
 from survform.rates.poisson.results import PoissonRatesResults
 from survform.rates.population.netsurv import NetSurvival, netsurv
-from survform.rates.population.rate_table import RateTable
 from survform.rates.population.smr import SMR, smr
 from survform.rates.population.survexp import SurvExp, survexp
 from survform.regularized.results import RegularizedResults

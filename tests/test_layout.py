@@ -27,6 +27,7 @@ ORDER = [
     "prediction",
     "regularized",
     "cox",
+    "mortality",
     "parametric",
     "rates",
     "lifetables",

@@ -131,6 +131,17 @@ def check_alpha(alpha: float) -> None:
         raise SurvformError(f"alpha={alpha!r} must lie between 0 and 1: 0.05 gives 95% limits.")
 
 
+def checked_per(per: Any) -> float:
+    """The person-time that rates refer to."""
+    if (
+        isinstance(per, bool)
+        or not isinstance(per, int | float | np.number)
+        or not 0 < per < np.inf
+    ):
+        raise SurvformError(f"per={per!r} must be a positive number, such as 1000.")
+    return float(per)
+
+
 def check_seed(seed: Any) -> None:
     """Refuse what numpy cannot seed a generator with."""
     try:

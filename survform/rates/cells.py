@@ -15,9 +15,9 @@ from survform.core.arrays import FloatArray, IntArray, row_blocks, sum_by
 from survform.core.errors import SurvformError
 from survform.core.linalg import independent_columns
 from survform.formula.input.columns import Column
+from survform.formula.sample.covariate_patterns import find_patterns, vectors
 from survform.formula.sample.sample import Sample
 from survform.inference.model import LikelihoodModel
-from survform.rates.covariate_patterns import find_patterns, vectors
 
 LARGEST_KEPT = 2**24  # numbers in a design matrix that is made once
 BLOCK = 2**20

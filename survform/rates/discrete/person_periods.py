@@ -11,13 +11,13 @@ from survform.curves.runs import quotient
 from survform.formula.evaluation.response import Counts, Times
 from survform.formula.evaluation.surv import refuse_rows
 from survform.formula.input.columns import take
+from survform.formula.sample.covariate_patterns import find_patterns
 from survform.formula.sample.episodes import read_at, report_outside
 from survform.formula.sample.grouped_checks import check_counts
 from survform.formula.sample.omitted import Omitted
 from survform.formula.sample.sample import Sample
 from survform.formula.sample.term_checks import check_timed
 from survform.rates.cells import covariates
-from survform.rates.covariate_patterns import find_patterns
 
 # How much of an interval is survived by one who is censored inside it.
 SHARES = {"half": 0.5, "full": 1.0, "none": 0.0}

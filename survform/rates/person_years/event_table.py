@@ -118,14 +118,3 @@ class EventTable(Displayed):
             null=null,
             ax=ax,
         )
-
-
-def checked_per(per: Any) -> float:
-    """The person-time that rates refer to."""
-    if (
-        isinstance(per, bool)
-        or not isinstance(per, int | float | np.number)
-        or not 0 < per < np.inf
-    ):
-        raise SurvformError(f"per={per!r} must be a positive number, such as 1000.")
-    return float(per)

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.display import Section, chi2_pvalue
-from survform.core.errors import SurvformError, listed, strict_keywords, warn
+from survform.core.errors import SurvformError, checked_per, listed, strict_keywords, warn
 from survform.core.saving import saved
 from survform.curves.groups import by_level, find_group, group_labels
 from survform.curves.runs import quotient
@@ -18,7 +18,7 @@ from survform.formula.input.groups import Groups, with_levels
 from survform.formula.input.weights import Survey
 from survform.formula.prepare import read_sample
 from survform.formula.sample.plausibility import doubt_weights
-from survform.rates.person_years.event_table import EventTable, checked_per
+from survform.rates.person_years.event_table import EventTable
 from survform.rates.person_years.exact_intervals import ratio, sum_limits
 from survform.rates.person_years.tabulation import SPECIALS, Tabulation, tabulate
 

@@ -23,6 +23,7 @@ from survform.curves.reading import time_label, weight_notes
 from survform.formula.evaluation.response import Times
 from survform.formula.evaluation.surv import DAYS
 from survform.formula.input.groups import Groups
+from survform.formula.sample.covariate_patterns import find_patterns, vectors
 from survform.formula.sample.episodes import report_outside
 from survform.formula.sample.omitted import Omitted
 from survform.formula.sample.sample import Sample
@@ -30,7 +31,6 @@ from survform.formula.sample.term_checks import check_timed
 from survform.formula.syntax.expression import Expression
 from survform.inference.summary import pooled_causes
 from survform.inference.variance import Matrix, Variance, is_robust, robust_note
-from survform.rates.covariate_patterns import find_patterns, vectors
 
 SPECIALS = ("strata", "after", "tcut")
 

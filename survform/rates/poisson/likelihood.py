@@ -17,9 +17,9 @@ from survform.formula.evaluation.response import Outcome
 from survform.formula.evaluation.surv import refuse_rows
 from survform.formula.input.columns import MAX_CODES, is_factor
 from survform.formula.sample.sample import Sample
+from survform.mortality.expected_hazard import ExpectedHazard
+from survform.mortality.rate_table import RateTable
 from survform.rates.cells import Matrix, Pooling, covariates, distinct_rows
-from survform.rates.population.expected_hazard import ExpectedHazard
-from survform.rates.population.rate_table import RateTable
 
 EXPECTED = "expected"  # among a sample's extras
 LARGEST_TABLE = 2**21  # numbers that a partition sends to the client

@@ -21,6 +21,8 @@ from survform.formula.sample.matrices import far_means, leave_out
 from survform.formula.sample.sample import Sample
 from survform.formula.syntax.vocabulary import PENALIZED
 from survform.inference.variance import Influence
+from survform.mortality.expected_hazard import mapped_columns, report_overrun
+from survform.mortality.rate_table import RateTable
 from survform.rates.cells import CellModel, estimable, require_events, some_rows
 from survform.rates.poisson.likelihood import (
     Cells,
@@ -33,8 +35,6 @@ from survform.rates.poisson.likelihood import (
 )
 from survform.rates.poisson.regularized import LinearPoisson, RegularizedPoissonRatesResults
 from survform.rates.poisson.results import PoissonRatesResults
-from survform.rates.population.expected_hazard import mapped_columns, report_overrun
-from survform.rates.population.rate_table import RateTable
 from survform.regularized.model import Regularizable, defers_rank, shared_weights
 
 

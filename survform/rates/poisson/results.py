@@ -9,7 +9,13 @@ import pandas as pd
 
 from survform.core.arrays import BoolArray, FloatArray
 from survform.core.display import ChiSquareTest, critical_value
-from survform.core.errors import SurvformError, called_function, check_option, check_size
+from survform.core.errors import (
+    SurvformError,
+    called_function,
+    check_option,
+    check_size,
+    checked_per,
+)
 from survform.core.linalg import row_variances
 from survform.core.newton import Optimum
 from survform.core.saving import saved
@@ -25,7 +31,6 @@ from survform.prediction.paths import Episodes, Spans
 from survform.prediction.results import Query, refuse_start
 from survform.prediction.smooth import SmoothHazard, constant_rate, linear_predictors
 from survform.rates.poisson.likelihood import Likelihood, departures
-from survform.rates.population.rate_table import checked_per
 from survform.rates.results import CellResults
 
 if TYPE_CHECKING:

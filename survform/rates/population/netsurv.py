@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from survform.core.arrays import FloatArray
-from survform.core.display import ChiSquareTest, normal_quantile
+from survform.core.display import ChiSquareTest, critical_value
 from survform.core.errors import SurvformError, check_option, listed, strict_keywords
 from survform.core.saving import saved
 from survform.curves.confidence_intervals import probability_limits
@@ -35,11 +35,11 @@ from survform.formula.sample.plausibility import doubt_weights
 from survform.formula.sample.sample import group_name
 from survform.inference.summary import pooled_causes
 from survform.inference.variance import is_robust, robust_note
+from survform.mortality.expected_hazard import mapped_columns, report_overrun
+from survform.mortality.rate_table import RateTable
 from survform.rates.population.crude import CAUSES, crude_probabilities
-from survform.rates.population.expected_hazard import mapped_columns, report_overrun
 from survform.rates.population.net_test import net_logrank
 from survform.rates.population.pohar_perme import Patients, PoharPerme, Rising
-from survform.rates.population.rate_table import RateTable
 from survform.rates.population.standards import standard_weights
 
 NETSURV = Accepts("netsurv", specials=SPECIALS, joins=True, final_events=True)
@@ -166,7 +166,7 @@ class NetSurvival(Curves):
         found = crude_probabilities(patients, times + ROUNDING * np.abs(times))
         group, cause, at = np.indices(found[0].shape).reshape(3, -1)
         estimate, se = (np.where(shape.known(group, times[at]), v.ravel(), np.nan) for v in found)
-        margin = normal_quantile(self.alpha) * se
+        margin = critical_value(self.alpha, self._df_design) * se
         # Fewer deaths than expected make that of the disease negative, which has no log.
         limits = probability_limits(estimate, margin, self.conf_type)
         lower, upper = np.where(estimate > 0, limits, [estimate - margin, estimate + margin])

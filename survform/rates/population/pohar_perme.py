@@ -23,8 +23,8 @@ from survform.curves.steps import ROUNDING, each_with
 from survform.curves.uncertainty import CurveErrors
 from survform.formula.sample.sample import Sample
 from survform.inference.variance import Variance
-from survform.rates.population.expected_hazard import ExpectedHazard
-from survform.rates.population.rate_table import RateTable
+from survform.mortality.expected_hazard import ExpectedHazard
+from survform.mortality.rate_table import RateTable
 from survform.rates.population.weighted_sums import Cohort, WeightedSums
 
 LARGEST = 2**22  # influences that are held at once

@@ -19,6 +19,8 @@ from survform.formula.input.groups import with_levels
 from survform.formula.input.weights import Survey
 from survform.formula.prepare import read_sample
 from survform.formula.sample.plausibility import doubt_weights
+from survform.mortality.expected_hazard import ExpectedHazard, mapped_columns, report_overrun
+from survform.mortality.rate_table import RateTable
 from survform.rates.person_years.event_table import EventTable
 from survform.rates.person_years.exact_intervals import (
     conditional_limits,
@@ -26,8 +28,6 @@ from survform.rates.person_years.exact_intervals import (
     ratio,
 )
 from survform.rates.person_years.tabulation import SPECIALS, Reference, Tabulation, tabulate
-from survform.rates.population.expected_hazard import ExpectedHazard, mapped_columns, report_overrun
-from survform.rates.population.rate_table import RateTable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -32,9 +32,9 @@ from survform.formula.input.groups import with_levels
 from survform.formula.input.weights import Survey
 from survform.formula.prepare import prepare
 from survform.formula.sample.sample import Sample
+from survform.mortality.expected_hazard import ExpectedHazard, mapped_columns, report_overrun
+from survform.mortality.rate_table import RateTable
 from survform.plots.base import GREY, drawn
-from survform.rates.population.expected_hazard import ExpectedHazard, mapped_columns, report_overrun
-from survform.rates.population.rate_table import RateTable
 from survform.rates.population.weighted_sums import Cohort, WeightedSums
 
 if TYPE_CHECKING:

@@ -18,7 +18,7 @@ from survform.core.arrays import FloatArray, IntArray, sum_by
 from survform.core.segments import Segments
 from survform.curves.counts import number_cells
 from survform.curves.runs import Runs, quotient
-from survform.rates.population.expected_hazard import ExpectedHazard
+from survform.mortality.expected_hazard import ExpectedHazard
 
 NEGLIGIBLE = 1e-13  # a term of the series, against the first
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from survform.core.arrays import FloatArray
 from survform.core.display import Displayed, Section
-from survform.core.errors import SurvformError, check_size, listed
+from survform.core.errors import SurvformError, check_size, checked_per, listed
 from survform.core.saving import saved
 from survform.formula.evaluation.surv import refuse_rows
 from survform.formula.input.columns import (
@@ -23,10 +23,9 @@ from survform.formula.input.columns import (
     numbers,
 )
 from survform.formula.input.source import Source
+from survform.formula.sample.covariate_patterns import find_patterns
 from survform.formula.sample.plausibility import doubt
-from survform.rates.covariate_patterns import find_patterns
-from survform.rates.person_years.event_table import checked_per
-from survform.rates.population.layouts import long_layout
+from survform.mortality.layouts import long_layout
 
 FROM_PROBABILITIES = "-log(1 - "
 

@@ -16,8 +16,8 @@ from survform.formula.input.columns import as_factor, is_dated, used_levels
 from survform.formula.input.groups import match_levels
 from survform.formula.input.source import Source
 from survform.formula.sample.sample import Sample
-from survform.rates.population.layouts import FIRST_CALENDAR_YEAR
-from survform.rates.population.rate_table import RateTable
+from survform.mortality.layouts import FIRST_CALENDAR_YEAR
+from survform.mortality.rate_table import RateTable
 
 YEAR = DAYS["years"]
 SLACK = 1e-9  # years: what rounding may put outside the table

@@ -1,0 +1,1 @@
+"""A population's mortality: rate tables, people's paths through them, and its term in a likelihood."""
