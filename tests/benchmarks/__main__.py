@@ -27,6 +27,7 @@ HERE = Path(__file__).parent
 TOLERANCE = {"R": 1e-6, "survival": 1e-6, "lifelines": 1e-3, ("R", "poisson"): 1e-4}
 # cv.glmnet gives each fold alphas of its own, and interpolates between them.
 TOLERANCE |= {("R", "lasso"): 1e-4, ("R", "lasso wide"): 1e-3}
+TOLERANCE["R", "netsurv"] = 1e-4  # relsurv sums over days
 
 
 def output(*command):

@@ -107,11 +107,19 @@ def our_poisson(sf, data):
     return [*fit.params[-4:], *fit.bse[-4:]]
 
 
-def our_smr(sf, data):
+def population(sf, level):
     grid = pd.MultiIndex.from_product([range(100), range(1970, 2025)], names=["age", "year"])
-    rates = sf.RateTable(grid.to_frame(index=False).eval("rate = exp(age / 11 - 7)"))
-    rmap = {"age": "age", "year": "year"}
-    return sf.smr("Surv(years, event) ~ region", data, rates=rates, rmap=rmap).table["smr"].tolist()
+    rates = sf.RateTable(grid.to_frame(index=False).eval(f"rate = exp(age / 11 - {level})"))
+    return rates, {"age": "age", "year": "year"}
+
+
+def our_smr(sf, data):
+    return sf.smr("Surv(years, event) ~ region", data, *population(sf, 7)).table["smr"].tolist()
+
+
+def our_netsurv(sf, data):
+    net = sf.netsurv("Surv(years, event) ~ 1", data, *population(sf, 10))
+    return net.summary_frame(1826 / 365.25)[["survival", "se"]].iloc[0].tolist()
 
 
 def our_states(sf, data):
@@ -247,6 +255,8 @@ CASES = {
     "statefit": Case("Illness-death probabilities, 20,000 subjects", lambda: illness(20_000), our_states),
     "statefit 1e6": Case("The same, 1e6 subjects", lambda: illness(MILLION), our_states, r=False),
     "smr": Case("SMR, 1e6 people, rates by single years", million, our_smr, r=False),
+    "netsurv": Case("Net survival, 1e5 patients; a tenth of relsurv's time at most", lambda: cohort(10**5), our_netsurv),
+    "netsurv 1e6": Case("Net survival, 1e6 patients, no ties; under 2 GB", lambda: cohort(MILLION, tied=False), our_netsurv, r=False),
     "gsk": Case("GSK, 2,000 groups x 20 times", life_tables, our_gsk, r=False),
     "ncc": Case("5 controls for 20,000 cases among 1e6", rare_events, our_sampling, r=False),
     "ncc 4e6": Case("5 controls for 80,000 cases among 4e6", lambda: rare_events(4 * MILLION), our_sampling, r=False),

@@ -15,6 +15,11 @@ cox <- function() estimates(coxph(model("Surv(time, event)"), data))
 ages <- seq(30, 85, 5); periods <- seq(1980, 2020, 5)
 if (args[1] == "validate") suppressMessages(library(riskRegression))
 if (args[1] == "check_ph") fit <- coxph(model("Surv(time, event)"), data, x = TRUE)
+if (args[1] == "netsurv") {
+  alive <- matrix(exp(-exp(0:99 / 11 - 10)), 100, 55)
+  rates <- relsurv::transrate(alive, alive, yearlim = c(1970, 2024), int.length = 1)
+  data <- transform(data, age = age * 365.241, year = as.Date("1970-01-01") + round((year - 1970) * 365.25), sex = 1)
+}
 
 run <- switch(args[1],
   cox = , untied = , small = cox,
@@ -43,6 +48,7 @@ run <- switch(args[1],
     at <- cbind(findInterval(2000, fit$time), match(c("well", "ill", "dead"), fit$states))
     c(fit$pstate[at], fit$std.err[at])
   },
+  netsurv = function() with(summary(relsurv::rs.surv(Surv(time, event) ~ 1, data, rates), times = 1826), c(surv, std.err)),
   logrank = function() survdiff(Surv(time, event) ~ region, data)$chisq,
   weibull = function() estimates(survreg(model("Surv(time, event)"), data), 1:9),
   clogit = function() estimates(clogit(as.formula(paste("case ~", numeric, "+ strata(set)")), data)),

@@ -72,8 +72,12 @@ class NetSurvival(Curves):
     ) -> None:
         patients, self._estimator = estimator.patients, estimator
         sample, cohort = patients.sample, patients.cohort
-        counts = Counts.of(rows_of(sample, Groups(estimator.curve[cohort.group], groups)))[0]
+        rows = rows_of(sample, Groups(estimator.curve[cohort.group], groups))
+        counts = Counts.of(rows)[0]
         warn_of_empty_risk_sets(counts, groups)
+        table = counts.table()
+        if sample.sampling:  # a plot counts people, and not their sampling weights
+            table["people"] = Counts.of(replace(rows, weights=None))[0].at_risk
         values, self._exact = estimator.table(counts.group, counts.time)
         end = _known_until(estimator)
         known = (counts.time <= end[counts.group]) | (values["survival"] == 0)
@@ -83,7 +87,7 @@ class NetSurvival(Curves):
                 " They are exact in summary_frame(), and interpolated for quantiles and plots."
             )
         super().__init__(
-            counts.table() | {key: np.where(known, v, np.nan) for key, v in values.items()},
+            table | {key: np.where(known, v, np.nan) for key, v in values.items()},
             groups,
             errors=estimator,
             start=patients.start,
