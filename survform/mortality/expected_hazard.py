@@ -50,6 +50,13 @@ def mapped_columns(rates: RateTable, rmap: Any, data: Any = None) -> dict[str, A
     return {_key(name): value for name, value in {**given, **constants}.items()}
 
 
+def optional_columns(rates: RateTable | None, rmap: Any, data: Any = None) -> dict[str, Any] | None:
+    """`mapped_columns`, for a model that may have no rate table."""
+    if rates is None and rmap is not None:
+        raise SurvformError("rmap= places each person in a rate table, so it needs rates= too.")
+    return None if rates is None else mapped_columns(rates, rmap, data)
+
+
 def _require_quotes(name: str, value: Any, levels: list[Any], data: Any) -> None:
     """A bare level would be read as the name of a column, or of one of the caller's variables."""
     if not isinstance(value, str) or value not in levels or value.isdigit():

@@ -19,6 +19,7 @@ from survform.formula.evaluation.design import MAIN
 from survform.formula.sample.partitioned import PartitionedSample
 from survform.formula.sample.sample import Sample
 from survform.inference.variance import Influence
+from survform.mortality.excess import PopulationTerm
 from survform.parametric.distributions.base import Distribution
 from survform.parametric.followup import FollowUp
 from survform.parametric.layout import CONSTANT, Covariates, Layout
@@ -34,11 +35,16 @@ class Block:
     kind: int
     follow: FollowUp
     covariates: Covariates
+    population: PopulationTerm | None = None
 
     def loglike(self, family: Distribution, predictors: list[Number]) -> Number:
         """Each row's unweighted log-likelihood."""
-        rows = self.follow
-        if self.kind == EXACT:
+        rows, population = self.follow, self.population
+        if population is not None:
+            value = -family.cumhaz(rows.left, *predictors) - population.expected
+            if self.kind == EXACT:
+                value += population.log_hazard(family._hazard(rows.left, *predictors))
+        elif self.kind == EXACT:
             value = family._log_density(rows.left, *predictors)
         elif self.kind == RIGHT:
             value = -family.cumhaz(rows.left, *predictors)
@@ -71,7 +77,8 @@ class Likelihood:
     def of(cls, sample: Sample, layout: Layout) -> Self:
         """The likelihood of a sample."""
         blocks = _blocks(FollowUp.of(sample), Covariates.of(sample), layout.shifts)
-        return cls(layout, list(blocks), len(sample))
+        whole = [replace(b, population=PopulationTerm.of(sample, b.follow.source)) for b in blocks]
+        return cls(layout, whole, len(sample))
 
     def without_covariates(self, family: Distribution) -> "Likelihood":
         """The likelihood of one distribution for all the rows."""

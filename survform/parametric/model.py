@@ -1,6 +1,6 @@
 """Parametric survival regression."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -22,6 +22,9 @@ from survform.formula.sample.sample import Sample
 from survform.formula.syntax.vocabulary import PENALIZED
 from survform.inference.model import LikelihoodModel
 from survform.inference.variance import Influence
+from survform.mortality.excess import excess_problems, with_population
+from survform.mortality.expected_hazard import optional_columns
+from survform.mortality.rate_table import RateTable
 from survform.parametric import boundaries, setup
 from survform.parametric.distributions.base import Distribution, Metric
 from survform.parametric.distributions.families import Gompertz
@@ -67,7 +70,7 @@ class SurvReg(LikelihoodModel):
     strata, cluster, offset, weights, id : arrays of shape (n,), optional
     survey : Survey, optional
         Whose columns are arrays.
-    missing, timefix, dist, metric, ancillary, cure, df, knots, scale, robust
+    missing, timefix, dist, metric, ancillary, cure, df, knots, scale, rates, rmap, robust
         As in `survreg`; `ancillary` and `cure` name columns of `exog`.
 
     Attributes
@@ -94,6 +97,7 @@ class SurvReg(LikelihoodModel):
     )
     results_class = SurvRegResults
     caches = ("likelihood",)
+    population: RateTable | None = None  # whose rates are added to the hazard
 
     def __init__(
         self,
@@ -115,6 +119,8 @@ class SurvReg(LikelihoodModel):
         df: float | None = None,
         knots: Any = None,
         scale: float | None = None,
+        rates: RateTable | None = None,
+        rmap: Mapping[str, Any] | None = None,
         robust: bool | None = None,
     ) -> None:
         sample: Any = endog
@@ -124,24 +130,34 @@ class SurvReg(LikelihoodModel):
             options = who | {"missing": missing, "timefix": timefix}
             sides = {ANCILLARY: ancillary, CURE: cure}
             accepts = setup.accepting(self.accepts, dist)
-            sample = as_sample(endog, exog, accepts, specials, sides=sides, **options)
+            columns = None if isinstance(endog, Sample) else optional_columns(rates, rmap)
+            sample = as_sample(
+                endog, exog, accepts, specials, sides=sides, columns=columns, **options
+            )
         if not sample.n_events:
             raise SurvformError(
                 f"There are no events in {sample.design.response.label}, so there is nothing to fit."
             )
         family = setup.with_scale(setup.chosen_family(dist, metric, df, knots, sample), scale)
+        if rates is not None:
+            if family.origin < 0:
+                raise SurvformError(f"rates= needs a distribution of positive times, not {dist!r}.")
+            sample, self.population = with_population(sample, rates), rates
         setup.check_terms(sample.design, family)
         setup.check_strata(sample)
         sample.sum(setup.check_times, family)
         self._set_up(sample, family)
         setup.warn_of_unit(sample.design, family)
         names = [name for names in self.layout.names for name in names]
-        options = {"dist": family, "robust": robust}
+        options = {"dist": family, "rates": rates, "robust": robust}
         super().__init__(self.rows, names=names, robust=robust, options=options)
         self.basis = self.layout.basis
         self.metric, self.knots = family.metric, getattr(family, "knots", None)
         kind, self.ratio_name = KINDS["line" if family.origin < 0 else self.metric]
         self.title = f"{family.name[0].upper()}{family.name[1:]} {kind} model"
+        if rates is not None:
+            self.title += " of the excess hazard"
+            self.ratio_name = "excess hazard ratio" if self.metric == "ph" else "net time ratio"
         if self.robust:
             self._require_units()
 
@@ -191,6 +207,8 @@ class SurvReg(LikelihoodModel):
         df: float | None = None,
         knots: Any = None,
         scale: float | None = None,
+        rates: RateTable | None = None,
+        rmap: Mapping[str, Any] | None = None,
         robust: bool | None = None,
     ) -> Self:
         """Set up a parametric survival model; `.fit()` gives the results.
@@ -226,6 +244,9 @@ class SurvReg(LikelihoodModel):
             In place of `df`: all the spline's knots, the two at its boundaries included.
         scale : float, optional
             Fix the scale, which is otherwise estimated. A Weibull scale of 0.5 is Rayleigh's model.
+        rates, rmap : optional
+            As in `smr`. The model is then one for the excess over the population's hazard, and
+            its predictions, its cure fraction too, are net.
         robust : bool, optional
             The sandwich variance. By default it is used with `cluster()`, and with weights that
             are not whole numbers.
@@ -262,8 +283,10 @@ class SurvReg(LikelihoodModel):
             missing=missing,
             timefix=timefix,
             sides={ANCILLARY: ancillary, CURE: cure},
+            columns=optional_columns(rates, rmap, data),
         )
-        return cls(sample, dist=dist, metric=metric, df=df, knots=knots, scale=scale, robust=robust)
+        family: dict[str, Any] = {"metric": metric, "df": df, "knots": knots, "scale": scale}
+        return cls(sample, dist=dist, rates=rates, robust=robust, **family)
 
     @property
     def grouped(self) -> bool:
@@ -347,7 +370,7 @@ class SurvReg(LikelihoodModel):
                 "The fitted spline has a negative hazard at some times, so its survival rises "
                 "there. Lower df, or move the knots to where there are events."
             )
-        return problems
+        return (excess_problems(self.sample, optimum) if self.population else []) + problems
 
     @property
     def terms(self) -> dict[str, list[int]]:

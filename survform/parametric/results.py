@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 import numpy as np
 import pandas as pd
 
+from survform.core.arrays import FloatArray
 from survform.core.display import ChiSquareTest
 from survform.core.errors import SurvformError, check_option, warn
 from survform.core.labels import LabelMap
@@ -15,6 +16,7 @@ from survform.curves.groups import legend_labels
 from survform.formula.input.groups import with_levels
 from survform.inference.prediction import Prediction, as_survival, checked_times
 from survform.inference.results import Limits
+from survform.mortality.excess import CURVE_TEXT, refuse_excess, with_expected_total
 from survform.parametric.diagnostics import drawing, observed
 from survform.parametric.diagnostics.goodness_of_fit import GoodnessOfFit, Method, goodness_of_fit
 from survform.parametric.diagnostics.residuals import Kind, residuals
@@ -86,6 +88,10 @@ class SurvRegResults(PredictingResults):
         starting = counts.at_risk * (counts.start == counts.start.min())
         return float(starting.sum() if weights is None else weights @ starting)
 
+    @cached_property
+    def _signature(self) -> FloatArray:
+        return with_expected_total(self.model.sample)
+
     def _keep(self) -> None:
         super()._keep()
         _ = self._bic_size
@@ -109,7 +115,7 @@ class SurvRegResults(PredictingResults):
         )
 
     def _curve_text(self) -> dict[str, Any]:
-        return {"notes": [f"{self.model.title}."]}
+        return {"notes": [f"{self.model.title}."]} | (CURVE_TEXT if self.model.population else {})
 
     def _answer(self, query: Query) -> Prediction:
         whole_line = self.model.layout.family.origin < 0
@@ -295,6 +301,7 @@ class SurvRegResults(PredictingResults):
         >>> sf.survreg(formula, sf.datasets.load("kidney_cancer")).fit().goodness_of_fit().df
         3
         """
+        refuse_excess(self.model, "goodness_of_fit()")
         if method is None:
             return observed.lack_of_fit(self.record)
         sample = self.model.sample
@@ -341,7 +348,8 @@ class SurvRegResults(PredictingResults):
         'Survival probability'
         """
         if kind is None:
-            kind = "ratios" if self.model.ratio_params and by is None else "survival"
+            curves: PlotKind = "hazard" if self.model.population else "survival"
+            kind = "ratios" if self.model.ratio_params and by is None else curves
         check_option("kind", kind, get_args(PlotKind))
         given = {"by": by is not None, "newdata": newdata is not None}
         for name, used in (given | {"method": method != "wald", "alpha": alpha != 0.05}).items():
@@ -353,6 +361,7 @@ class SurvRegResults(PredictingResults):
             return super().plot(ax, method=method, alpha=alpha)
         if kind == "hazard":
             return self._hazard_plot(ax, by, newdata, alpha)
+        refuse_excess(self.model, f'plot(kind="{kind}")')
         return drawing.CHECKS[kind](self.record, ax, by)
 
     def _hazard_plot(self, ax: "Axes | None", by: Any, newdata: Any, alpha: float) -> "Axes":

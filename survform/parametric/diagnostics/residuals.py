@@ -10,6 +10,7 @@ from survform.core.errors import SurvformError, check_option
 from survform.core.jets import Jet
 from survform.formula.sample.sample import Sample
 from survform.inference.residuals import INFLUENCE, influence, is_weighted, with_weights
+from survform.mortality.excess import expected_deaths, refuse_excess
 from survform.parametric.distributions.base import Cured
 from survform.parametric.followup import FollowUp
 from survform.parametric.layout import Covariates
@@ -30,6 +31,8 @@ def residuals(fit: ParametricFit, kind: Kind, weighted: bool | None) -> Any:
             f'residuals("{kind}") belong to subjects, and a Grouped() table has none. '
             "expected_counts() compares it with the fit."
         )
+    if kind in ("deviance", "standardized"):
+        refuse_excess(fit.model, f'residuals("{kind}")')
     with np.errstate(all="ignore"):
         values = _by_subject(fit, kind, sample)
     return with_weights(
@@ -53,7 +56,7 @@ def _by_subject(fit: ParametricFit, kind: str, sample: Sample) -> FloatArray:
     # Within an interval, the mean of a unit exponential that is known to lie there (Farrington, 2000).
     width = np.where(follow.event, right - left, 0)
     within = np.where(width > 0, 1 - np.nan_to_num(width / np.expm1(width)), 0)
-    expected = left + within - entry
+    expected = left + within - entry + expected_deaths(sample)
     return sum_by(
         sample.input_row, expected if kind == "cox-snell" else follow.event - expected, sample.nobs
     )

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
+from scipy import special
 
 from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError
@@ -75,6 +76,10 @@ class Distribution:
     def _starts(self, location: float, scale: float) -> list[Sequence[float]]:
         """Several starts, where the likelihood may have several peaks."""
         return [self.start(location, scale)]
+
+    def _hazard(self, time: FloatArray, *predictors: Number) -> Number:
+        """The hazard itself, which as an excess over a population's may be negative."""
+        return np.exp(self.log_hazard(time, *predictors))
 
     def _log_density(self, time: FloatArray, *predictors: Number) -> Number:
         return self.log_hazard(time, *predictors) - self.cumhaz(time, *predictors)
@@ -159,6 +164,11 @@ class Cured(Distribution):
 
     def log_hazard(self, time: FloatArray, *predictors: Number) -> Number:
         return self._log_density(time, *predictors) + self.cumhaz(time, *predictors)
+
+    def _hazard(self, time: FloatArray, *predictors: Number) -> Number:
+        *own, logit = predictors
+        uncured = special.expit(-logit - _capped(self.base.cumhaz(time, *own)))  # of those alive
+        return self.base._hazard(time, *own) * uncured
 
     def _log_density(self, time: FloatArray, *predictors: Number) -> Number:
         *own, logit = predictors

@@ -52,6 +52,11 @@ class Spline(Distribution):
         slope = self.combined(time, gammas, slope=True)
         return linear + self.combined(time, gammas) + np.log(slope / time)
 
+    def _hazard(self, time: FloatArray, *predictors: Number) -> Number:
+        return (
+            self.cumhaz(time, *predictors) * self.combined(time, predictors[1:], slope=True) / time
+        )
+
     def start(self, location: float, scale: float) -> Sequence[float]:
         return -location / scale, 1 / scale, *[0.0] * (len(self.knots) - 2)
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from survform.core.arrays import FloatArray
 from survform.core.display import format_number
-from survform.core.errors import SurvformError, warn
+from survform.core.errors import SurvformError, check_option, warn
 from survform.core.linalg import inverse
-from survform.core.newton import Evaluation
+from survform.core.newton import Evaluation, Optimum, total
 from survform.core.saving import saved
 from survform.formula.arguments import PerRow
 from survform.formula.arrays import as_sample
@@ -21,9 +21,11 @@ from survform.formula.sample.matrices import far_means, leave_out
 from survform.formula.sample.sample import Sample
 from survform.formula.syntax.vocabulary import PENALIZED
 from survform.inference.variance import Influence
-from survform.mortality.expected_hazard import mapped_columns, report_overrun
+from survform.mortality.excess import excess_problems, with_population
+from survform.mortality.expected_hazard import optional_columns, report_overrun
 from survform.mortality.rate_table import RateTable
 from survform.rates.cells import CellModel, estimable, require_events, some_rows
+from survform.rates.poisson.excess import Deaths
 from survform.rates.poisson.likelihood import (
     Cells,
     Likelihood,
@@ -51,7 +53,7 @@ class PoissonRates(CellModel, Regularizable):
     cluster, offset, weights, id : arrays of shape (n,), optional
     survey : Survey, optional
         Whose columns are arrays.
-    rates, rmap, missing, timefix, robust
+    rates, rmap, excess, missing, timefix, robust
         As in `poisson`, with arrays or numbers as the values of `rmap`.
 
     Examples
@@ -74,6 +76,8 @@ class PoissonRates(CellModel, Regularizable):
     regularized_class = RegularizedPoissonRatesResults
     title = "Poisson regression for rates"
     ratio_name = "rate ratio"
+    caches = ("cells", "deaths")
+    population: RateTable | None = None  # whose rates are added; those of `rates` multiply
 
     def __init__(
         self,
@@ -87,6 +91,7 @@ class PoissonRates(CellModel, Regularizable):
         survey: Survey | None = None,
         rates: RateTable | None = None,
         rmap: Mapping[str, Any] | None = None,
+        excess: bool = False,
         missing: Literal["drop", "raise"] = "drop",
         timefix: bool = True,
         robust: bool | None = None,
@@ -94,9 +99,22 @@ class PoissonRates(CellModel, Regularizable):
         ready = hasattr(endog, "design")
         who = {"weights": weights, "id": id, "survey": survey}
         options = who | {"missing": missing, "timefix": timefix}
-        columns = None if ready else _columns(rates, rmap)
+        columns = None if ready else optional_columns(rates, rmap)
         specials = {"cluster": cluster, "offset": offset}
         sample = as_sample(endog, exog, self.accepts, specials, columns=columns, **options)
+        kept = {"rates": rates, "robust": robust}
+        check_option("excess", excess, (False, True))
+        if excess:
+            if rates is None:
+                raise SurvformError(
+                    "excess=True needs the population's rates: give rates= and rmap=."
+                )
+            sample, self.population, rates = with_population(sample, rates), rates, None
+            self.title, self.ratio_name = (
+                "Piecewise constant excess hazard model",
+                "excess hazard ratio",
+            )
+            kept["excess"] = True
         self.of_counts, self.rates = sample.design.response.kind == "plain", rates
         self.notes: list[str] = []
         if rates is not None:
@@ -114,7 +132,7 @@ class PoissonRates(CellModel, Regularizable):
         if rates is not None:
             self.notes = report_overrun(rates, totals.overrun)
         sample = self._identified(sample)
-        super().__init__(sample, robust=robust, options={"rates": rates, "robust": robust})
+        super().__init__(sample, robust=robust, options=kept)
         self.basis[:1] -= self.likelihood.shift
         if totals.fractions and not self.robust:
             warn(
@@ -138,6 +156,7 @@ class PoissonRates(CellModel, Regularizable):
         timefix: bool = True,
         rates: RateTable | None = None,
         rmap: Mapping[str, Any] | None = None,
+        excess: bool = False,
         robust: bool | None = None,
     ) -> Self:
         """Set up Poisson regression for rates; `.fit()` gives the results.
@@ -159,6 +178,9 @@ class PoissonRates(CellModel, Regularizable):
             Treat times that differ only by rounding as tied.
         rates, rmap : optional
             As in `smr`. The model is then one for the SMR.
+        excess : bool
+            Add the population's rates to the model's, in place of multiplying them. This is
+            Esteve's model: its ratios are those of excess hazards, and its predictions are net.
         robust : bool, optional
             The sandwich variance. By default it is used where `coxph` uses it.
 
@@ -176,9 +198,9 @@ class PoissonRates(CellModel, Regularizable):
         """
         who = {"weights": weights, "id": id, "survey": survey}
         options = who | {"subset": subset, "missing": missing, "timefix": timefix}
-        columns = _columns(rates, rmap, data)
+        columns = optional_columns(rates, rmap, data)
         sample = prepare(formula, data, cls.accepts, columns=columns, **options)
-        return cls(sample, rates=rates, robust=robust)
+        return cls(sample, rates=rates, excess=excess, robust=robust)
 
     def _identified(self, sample: Sample) -> Sample:
         """The sample without collinear columns; and a start at the crude rate in every cell."""
@@ -204,17 +226,26 @@ class PoissonRates(CellModel, Regularizable):
             return likelihood.cells(sample)
         return next(iter(sample.sum(likelihood.table, combine=likelihood.merged)), None)
 
+    @cached_property
+    def deaths(self) -> Deaths:
+        """Those of an excess hazard model."""
+        return Deaths.of(self.sample, self.likelihood.shift)
+
     def _sum(self, function: Callable[..., Any], *args: Any) -> Any:
         if self.cells is None:
             return self.sample.sum(self.likelihood.of_cells, function, *args)
         return function(self.cells, *args)
 
     def evaluate(self, z: FloatArray) -> Evaluation:
-        return self._sum(evaluate, z)
+        value = self._sum(evaluate, z)
+        return value if self.population is None else total([value, self.deaths.evaluate(z)])
 
     def score_rows(self, z: FloatArray) -> FloatArray:
         self.sample.in_memory("The score of single rows")
-        return self.likelihood.scores(self.sample, z)
+        scores = self.likelihood.scores(self.sample, z)
+        if self.population is not None:
+            scores[self.deaths.rows] += self.deaths.scores(z)
+        return scores
 
     def linear_likelihood(self) -> tuple[LinearPoisson, float | None]:
         sample, weights = self.sample, self.sample.row_weights
@@ -224,7 +255,11 @@ class PoissonRates(CellModel, Regularizable):
         return likelihood, crude if self.k_constant else None
 
     def scores(self, z: FloatArray) -> Influence:
-        return partial(self.likelihood.scores, z=z)
+        return super().scores(z) if self.population else partial(self.likelihood.scores, z=z)
+
+    def problems(self, optimum: Optimum) -> list[str]:
+        own = [] if self.population is None else excess_problems(self.sample, optimum)
+        return own + super().problems(optimum)
 
     def starting_values(self) -> FloatArray:
         return self._crude
@@ -237,12 +272,6 @@ class PoissonRates(CellModel, Regularizable):
             return {}
         name = "Person-time" if self.rates is None else "Expected events"
         return {name: format_number(self.totals.size)}
-
-
-def _columns(rates: RateTable | None, rmap: Any, data: Any = None) -> dict[str, Any] | None:
-    if rates is None and rmap is not None:
-        raise SurvformError("rmap= places each person in a rate table, so it needs rates= too.")
-    return None if rates is None else mapped_columns(rates, rmap, data)
 
 
 def _shift(sample: Sample) -> FloatArray:

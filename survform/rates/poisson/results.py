@@ -27,6 +27,12 @@ from survform.formula.syntax.expression import Expression
 from survform.inference import prediction
 from survform.inference.prediction import Prediction
 from survform.inference.residuals import INFLUENCE, influence, is_weighted, with_weights
+from survform.mortality.excess import (
+    CURVE_TEXT,
+    expected_deaths,
+    refuse_excess,
+    with_expected_total,
+)
 from survform.prediction.paths import Episodes, Spans
 from survform.prediction.results import Query, refuse_start
 from survform.prediction.smooth import SmoothHazard, constant_rate, linear_predictors
@@ -70,7 +76,7 @@ class PoissonRatesResults(CellResults):
     @cached_property
     def _signature(self) -> FloatArray:
         """The likelihood of an SMR leaves out a term of its rate table, so tables must agree."""
-        own, model = self.model.sample.signature(), self.model
+        own, model = with_expected_total(self.model.sample), self.model
         return own if model.rates is None else np.append(own, model.totals.size)
 
     def baseline_rates(
@@ -131,6 +137,7 @@ class PoissonRatesResults(CellResults):
         4
         """
         self._check_test_of_fit(method)
+        refuse_excess(self.model, "goodness_of_fit()")
         model, sample = self.model, self.model.sample
         if model.of_counts:
             whole = not sample.fractional_weights
@@ -169,11 +176,15 @@ class PoissonRatesResults(CellResults):
         if kind in INFLUENCE:
             return influence(self.record, kind, weighted)
         events = sample.by_input_row(sample.response.events)
-        mean = sample.by_input_row(self.model.likelihood.fitted(sample, self.record.z))
+        fitted = self.model.likelihood.fitted(sample, self.record.z)
+        mean = sample.by_input_row(fitted + expected_deaths(sample))
         values = events - mean
         if kind != "martingale":
             values = np.sign(values) * np.sqrt(departures(events, mean, kind))
         return with_weights(sample, values.rename(kind), weighted)
+
+    def _curve_text(self) -> dict[str, Any]:
+        return super()._curve_text() | (CURVE_TEXT if self.model.population else {})
 
     def _own_prediction(self, query: Query) -> Prediction:
         refuse_start(query)
@@ -204,7 +215,7 @@ class PoissonRatesResults(CellResults):
         if model.rates is not None:
             raise SurvformError(
                 f"Survival, as from {called_function()}, is not available with rates=, where the "
-                "model is one for the SMR. Fit without rates=, or use survexp()."
+                "model is one for the SMR. Use excess=True for net survival, or fit without rates=."
             )
         first, last = model.span
         span, predictors = (
