@@ -14,13 +14,14 @@ from typing import Any, Literal
 import numpy as np
 from scipy import sparse
 
-from survform.core.arrays import FloatArray, IntArray, sum_by
+from survform.core.arrays import BLOCK_CELLS, FloatArray, IntArray, sum_by
 from survform.core.segments import Segments
 from survform.curves.counts import number_cells
 from survform.curves.runs import Runs, quotient
 from survform.mortality.expected_hazard import ExpectedHazard
 
 NEGLIGIBLE = 1e-13  # a term of the series, against the first
+MOST_FOR_CACHE = 12  # panels that are made only so that their cells fit in the processor's cache
 
 
 class Cohort:
@@ -47,8 +48,7 @@ class Cohort:
         for block, pieces, rate in lives.stretches(rows, begins, self.exit):
             self.at_exit[block] += np.bincount(pieces.rows, rate * (pieces.exit - pieces.entry))
             highest = max(highest, rate.max() * lives.years)
-        last = self.exit.max()
-        self.edges = np.linspace(start, last, int(highest * (last - start)) + 2)
+        self.panels = int(highest * (self.exit.max() - start)) + 1
 
 
 class WeightedSums:
@@ -130,7 +130,9 @@ class WeightedSums:
         has its coefficient in the last slot that it covers, and minus that before the first.
         """
         cohort, years, hazard = self.cohort, self.cohort.lives.years, self.cohort.at_entry.copy()
-        for panel, (low, high) in enumerate(pairwise(cohort.edges)):
+        panels = max(cohort.panels, min(len(self.time) // BLOCK_CELLS, MOST_FOR_CACHE))
+        edges = np.linspace(cohort.start, cohort.exit.max(), panels + 1)
+        for panel, (low, high) in enumerate(pairwise(edges)):
             centre, width, floor = (low + high) / 2, high - low, low if panel else -np.inf
             within = (self.time > floor) & (self.time <= high)
             inside, rank = np.flatnonzero(within), np.cumsum(within)
@@ -140,7 +142,7 @@ class WeightedSums:
             keys = 2 * width * group + offset
             present = np.flatnonzero((cohort.entry < high) & (cohort.exit > floor))
             spans = np.maximum(cohort.entry[present], low), np.minimum(cohort.exit[present], high)
-            for block, pieces, rate in cohort.lives.stretches(present, *spans, 4 * len(inside)):
+            for block, pieces, rate in cohort.lives.stretches(present, *spans, len(inside)):
                 rows, first = present[block], np.roll(pieces.last, 1)
                 own, bounds = rows[pieces.rows], np.append(np.flatnonzero(first), len(first))
                 # H at the end of each stretch, and then on its line at the centre.
@@ -155,9 +157,10 @@ class WeightedSums:
                 stop = np.where(pieces.last, latest, np.clip(stop, earliest, latest))
                 places = np.column_stack([stop, np.where(first, earliest, np.roll(stop, 1))])
                 places += cohort.group[own, None]
-                layout, powers = (places.ravel(), 2 * bounds), np.ones(len(inside))
+                layout = np.empty(places.size), places.ravel(), 2 * bounds
+                terms, powers = sparse.csr_array(layout, (len(rows), runs.bounds[-1])), np.ones(1)
                 for term in self._terms(value.repeat(2), rate.repeat(2), width / 2):
-                    terms = sparse.csr_array((term, *layout), (len(rows), runs.bounds[-1]))
+                    terms.data = term
                     yield rows, inside, slots, runs, powers, terms
                     powers = powers * offset
 
