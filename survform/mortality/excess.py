@@ -28,7 +28,7 @@ from survform.mortality.rate_table import RateTable
 
 EXTRAS = ("population rate", "population hazard")
 NET = "The model is one for the excess over the population's hazard, so its predictions are net."
-CURVE_TEXT = {"label": "Net survival"}
+CURVE_TEXT = {"label": "Net survival", "notes": ["This is net survival, from the excess hazard."]}
 
 
 class PopulationTerm(NamedTuple):

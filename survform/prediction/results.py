@@ -456,8 +456,6 @@ class PredictingResults(ValidatingResults):
     ) -> dict[str, Any]:
         """What curves print about their origin."""
         own = self._curve_text()
-        if own.get("label") == "Net survival":
-            name = name.replace("survival", "net survival")
         if (paths.begin > paths.start).any():
             notes.append("Each curve is conditional on reaching the time at which it begins.")
         elif paths.start:

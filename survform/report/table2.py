@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survform.core.errors import SurvformError, check_alpha, check_option
+from survform.core.errors import SurvformError, check_alpha, check_option, checked_per
 from survform.core.labels import LabelMap, label_of, labelled, level_label
 from survform.cox.model import coxph
 from survform.effects import counts, ratios
@@ -21,7 +21,6 @@ from survform.formula.sample.sample import Sample
 from survform.formula.syntax.expression import Expression, column_name
 from survform.formula.syntax.spelling import split_sides
 from survform.inference.model import LikelihoodModel
-from survform.rates.person_years.event_table import checked_per
 from survform.report import trend
 from survform.report.models import (
     all_dropped,

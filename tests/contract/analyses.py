@@ -40,6 +40,7 @@ COHORT = _cohort()
 SURV = "Surv(time, event)"
 BREAKS = [0, 2, 4, 8, 25]
 RATES = {"rates": sf.RateTable({"age": [0, 50, 60], "rate": [0.05, 0.1, 0.2]}, clocks=["age"]), "rmap": {"age": "age"}}  # fmt: skip
+LOW_RATES = RATES | {"rates": sf.RateTable({"age": [0, 60], "rate": [0.005, 0.01]}, clocks=["age"])}
 
 
 @dataclass(frozen=True)
@@ -101,6 +102,8 @@ VARIANTS = {
     "spline": model(sf.survreg, dist="spline", df=2),
     "ancillary": model(sf.survreg, dist="loglogistic", ancillary="k"),
     "smr model": model(sf.poisson, **RATES),
+    "excess poisson": model(sf.poisson, excess=True, **LOW_RATES),
+    "excess weibull": model(sf.survreg, **LOW_RATES),
 }
 ESTIMATES = {
     "survfit": Analysis(sf.survfit, lambda curves: curves.summary_frame([1, 4])),

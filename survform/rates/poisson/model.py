@@ -248,6 +248,10 @@ class PoissonRates(CellModel, Regularizable):
         return scores
 
     def linear_likelihood(self) -> tuple[LinearPoisson, float | None]:
+        if self.population is not None:
+            raise SurvformError(
+                "fit_regularized() does not take excess=True. Use ridge() and fit()."
+            )
         sample, weights = self.sample, self.sample.row_weights
         sums = weights * sample.response.events, weights * self.likelihood.exposure(sample)
         crude = float(np.log(self.totals.events / self.totals.exposure))

@@ -110,6 +110,7 @@ ESTIMATES = {
     "smr": lambda: sf.smr(DEATH + "ulcer", DATA, **POPULATION),
     "smr-rolling": lambda: sf.smr(DEATH + "tcut(0, [0, 2, 4, 20])", DATA, **POPULATION).rolling(2),
     "survexp": lambda: sf.survexp(DEATH + "ulcer", DATA, **POPULATION),
+    "netsurv": lambda: sf.netsurv(DEATH + "ulcer", DATA, **POPULATION),
     "rate-table": lambda: RATES,
     "f-test": lambda: sf.cox_f_test(DEATH + "ulcer", DATA),
     "anova": lambda: sf.anova(sf.coxph(DEATH + "ulcer", DATA).fit(), MODELS["cox"]().fit()),

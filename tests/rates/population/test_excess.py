@@ -52,7 +52,9 @@ def test_the_two_likelihoods_share_the_term():
     for ask in (
         lambda fit: [*fit.params, *fit.bse, fit.llf],
         lambda fit: fit.residuals("martingale"),
-        lambda fit: fit.standardize({"sex": [1, 2]}, data=DATA.head(9)).summary_frame(4)[["survival", "se"]],
+        lambda fit: fit.standardize({"sex": [1, 2]}, data=DATA.head(9)).summary_frame(4)[
+            ["survival", "se"]
+        ],
     ):
         assert_close(ask(pickle.loads(pickle.dumps(one))), ask(other), 1e-6, 1e-8)
 
@@ -143,6 +145,7 @@ def test_an_excess_below_zero_is_a_warning(model):
     [
         (lambda: poisson("1", rates=None, rmap=None), "needs the population's rates"),
         (lambda: poisson("1", response="dead"), "each time of death"),
+        (lambda: poisson("age").model.fit_regularized(0.1), "does not take excess"),
         (lambda: survreg("1", rates=None), "needs rates= too"),
         (lambda: survreg("1", response="Surv(years, years + 1, type='interval2')"), "each time of death"),
         (lambda: survreg("1", dist="gaussian"), "positive times"),

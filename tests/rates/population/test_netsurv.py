@@ -250,6 +250,7 @@ def test_unbiased_and_covering_where_ederer_is_not():
         data = pd.DataFrame({"age": ages[old], "arm": arm, "entry": entry})
         # Censoring by age after the 5 years that are estimated, and by age throughout.
         limit, lost = rng.uniform(5, np.where(old, 6, 15)), rng.exponential(np.where(old, 6, 40))
+        lost = np.minimum(lost, 15)
         data = data.assign(years=np.minimum(life, limit), dead=life < limit)
         data = data.assign(early=np.minimum(life, lost), seen=life < lost)
         whole = sf.netsurv(f"{REGISTRY} ~ 1", data, *population)
