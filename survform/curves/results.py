@@ -148,9 +148,9 @@ class Curves(Displayed):
     @property
     def record(self) -> CurveRecord:
         """The steps and errors as bare arrays, for authors of plots and estimators."""
-        text = self._label, self._time_label, self._notes
+        parts = self._steps, self._shape, self._errors, self.groups
         interval = self._conf_type, self._alpha, self._bounded, self._df_design
-        return CurveRecord(self._steps, self._shape, self._errors, self.groups, *text, *interval)
+        return CurveRecord(*parts, self._label, self._time_label, self._notes, *interval)
 
     def summary_frame(self, times: ArrayLike | None = None) -> pd.DataFrame:
         """The curves at the times where someone leaves, or at chosen `times`.

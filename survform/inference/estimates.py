@@ -20,7 +20,7 @@ from survform.core.linalg import inverse, quadratic_form
 from survform.core.newton import Optimum
 from survform.formula.arguments import Hypothesis, Numbers
 from survform.formula.evaluation.coding import constraints
-from survform.inference.record import FitRecord, of_parameters
+from survform.inference.record import FitRecord, Model, of_parameters
 
 
 @strict_keywords
@@ -29,8 +29,8 @@ class Estimates(GenericLikelihoodModelResults):
 
     scale = 1.0
 
-    def __init__(self, model: object, optimum: Optimum) -> None:
-        self.model = model
+    def __init__(self, model: Model, optimum: Optimum) -> None:
+        self.model: Any = model
         self._z, self._information = optimum.params, optimum.value.information
         self._llf, self._infinite = float(optimum.value.loglike), optimum.infinite
         self._params = model.basis @ optimum.params

@@ -16,7 +16,7 @@ from survform.core.errors import (
     listed,
 )
 from survform.effects.results import EffectResults
-from survform.formula.arguments import Data, Missing, PerRow, RowWeights, Seed
+from survform.formula.arguments import Columns, Data, Missing, PerRow, RowWeights, Seed
 from survform.formula.call import variables_of
 from survform.formula.evaluation.scope import pinned
 from survform.formula.input.weights import Survey
@@ -51,7 +51,7 @@ class ValidatingResults(EffectResults):
         """A model whose risk sets are not the plain ones replaces this."""
         return concordance(self.record, sample)
 
-    def concordance(self, newdata: Any = None) -> Concordance:
+    def concordance(self, newdata: Columns | None = None) -> Concordance:
         """Harrell's C of the linear predictor, within strata, with its standard error.
 
         Parameters

@@ -8,7 +8,7 @@ import numpy as np
 
 from survform.core.arrays import IntArray
 from survform.core.errors import SurvformError, check_alpha, listed, strict_keywords, warn
-from survform.formula.arguments import Data, Missing, PerRow, RowWeights
+from survform.formula.arguments import Data, Level, Missing, PerRow, RowWeights
 from survform.formula.evaluation.design import Accepts
 from survform.formula.evaluation.surv import refuse_rows
 from survform.formula.input.columns import numbers
@@ -29,7 +29,7 @@ def validate(
     data: Data,
     at: float,
     *,
-    cause: Any = None,
+    cause: Level | None = None,
     weights: RowWeights | None = None,
     id: PerRow | None = None,
     survey: Survey | None = None,

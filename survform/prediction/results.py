@@ -18,7 +18,7 @@ from survform.curves.confidence_intervals import CONF_TYPES, ConfType
 from survform.curves.reading import time_label
 from survform.curves.results import Curves
 from survform.curves.steps import as_times
-from survform.formula.arguments import Columns, Data
+from survform.formula.arguments import Columns, Data, PerRow
 from survform.formula.arrays import named_columns
 from survform.formula.input.groups import with_levels
 from survform.formula.input.source import Source
@@ -422,7 +422,7 @@ class PredictingResults(ValidatingResults):
     def plot_residuals(
         self,
         kind: str = "martingale",
-        against: Any = None,
+        against: PerRow | None = None,
         *,
         labels: LabelMap = None,
         ax: "Axes | None" = None,

@@ -42,6 +42,11 @@ class RiskSetChecks:
         PHCheck
             With `table`, `effects()` and `plot()`.
 
+        References
+        ----------
+        Grambsch, P. M. and Therneau, T. M. (1994). Proportional hazards tests and diagnostics based
+        on weighted residuals. Biometrika 81, 515-526.
+
         Examples
         --------
         >>> import survform as sf
