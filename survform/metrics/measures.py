@@ -118,10 +118,15 @@ class Scored:
         """The rows whose risk is neither 0 nor 1, and so has a `cloglog`."""
         return (self.risk > 0) & (self.risk < 1)
 
-    def calibration(self, predicted: FloatArray) -> Estimates:
+    @property
+    def n_knots(self) -> int:
+        """Of the calibration curve."""
+        return 4 if self.outcome.cases.sum() >= MANY_EVENTS else 3
+
+    def calibration(self, predicted: FloatArray, n_knots: int | None = None) -> Estimates:
         """The `cloglog` of the observed risk at some predicted ones, by a restricted cubic spline."""
         x = cloglog(self.risk[self.inside])
-        knots = default_knots(x, 3 + (self.outcome.cases.sum() >= MANY_EVENTS))
+        knots = default_knots(x, n_knots or self.n_knots)
         fitted, wanted = (
             restricted_basis(values, knots) if len(knots) > 2 else values[:, None]
             for values in (x, cloglog(predicted))

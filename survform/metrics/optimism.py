@@ -52,9 +52,9 @@ def at_thresholds(values: FloatArray, thresholds: FloatArray) -> FloatArray:
     return np.array([np.interp(thresholds, THRESHOLDS, row) for row in values])
 
 
-def _values(scored: Scored, points: FloatArray) -> list[FloatArray]:
+def _values(scored: Scored, points: FloatArray, n_knots: int) -> list[FloatArray]:
     positives = scored.positives(THRESHOLDS)
-    observed = -np.expm1(-np.exp(np.minimum(scored.calibration(points).value, 9)))
+    observed = -np.expm1(-np.exp(np.minimum(scored.calibration(points, n_knots).value, 9)))
     return [scored.measures().value, observed, positives, positives / positives[:, :1]]
 
 
@@ -91,7 +91,8 @@ def optimism(
             continue
         if again.converged and not np.isnan(risk).any():
             trained, tested = Scored(own, risk[drawn > 0]), Scored(outcome, risk)
-            gaps.append(list(map(np.subtract, _values(trained, points), _values(tested, points))))
+            both = (_values(scored, points, apparent.n_knots) for scored in (trained, tested))
+            gaps.append(list(map(np.subtract, *both)))
     failed = f"{nrep - len(gaps)} of {nrep} bootstrap samples gave no fit that predicts every risk"
     if not gaps:
         raise SurvformError(f"{failed}. nrep=0 gives the uncorrected measures.{reason}")

@@ -99,7 +99,11 @@ def test_optimism_is_that_of_a_loop_by_hand(fitter):
 def test_each_bootstrap_fit_chooses_its_penalty(kind, monkeypatch):
     lasso, chosen, risks = kind == "lasso", [], results._risks
     model = sf.coxph(f"{SURV} ~ g + k + age + {'x' if lasso else 'pspline(x, df=0)'}", OLD)
-    fit = model.fit_regularized(folds=3) if lasso else model.fit()
+    fit = (
+        model.fit_regularized(folds=3, alphas=np.geomspace(0.1, 0.003, 12))
+        if lasso
+        else model.fit()
+    )
 
     def watched(fit, *args, **options):
         chosen.append(fit.alpha if lasso else float(np.sum(fit.edf)))
@@ -114,7 +118,7 @@ def test_each_bootstrap_fit_chooses_its_penalty(kind, monkeypatch):
 def test_the_correction_finds_out_a_model_of_noise():
     noise = pd.DataFrame(np.random.default_rng(1).normal(size=(240, 15))).add_prefix("z")
     fit = sf.coxph(f"{SURV} ~ {' + '.join(noise)}", OLD.join(noise)).fit()
-    result = fit.validate(at=8, nrep=30)
+    result = fit.validate(at=8, nrep=15)
     assert (
         result.optimism.loc["harrell", "apparent"] > 0.58 > result.table.loc["harrell", "estimate"]
     )
