@@ -99,11 +99,7 @@ def test_optimism_is_that_of_a_loop_by_hand(fitter):
 def test_each_bootstrap_fit_chooses_its_penalty(kind, monkeypatch):
     lasso, chosen, risks = kind == "lasso", [], results._risks
     model = sf.coxph(f"{SURV} ~ g + k + age + {'x' if lasso else 'pspline(x, df=0)'}", OLD)
-    fit = (
-        model.fit_regularized(folds=3, alphas=np.geomspace(0.1, 0.003, 12))
-        if lasso
-        else model.fit()
-    )
+    fit = model.fit_regularized(folds=3) if lasso else model.fit()
 
     def watched(fit, *args, **options):
         chosen.append(fit.alpha if lasso else float(np.sum(fit.edf)))

@@ -167,7 +167,6 @@ def test_coverage():
     truth = table(validate(simulated(400000, 0)))["estimate"]
     tables = [table(validate(simulated(600, seed))) for seed in range(1, 401)]
     covered = np.mean([(t["lower"] < truth) & (truth < t["upper"]) for t in tables], axis=0)
-    print(covered)
     assert_close(covered, np.full(8, 0.95), atol=0.03)
 
 
