@@ -164,7 +164,7 @@ def whole_curves(hazard: Hazard, paths: Paths) -> dict[str, Any]:
         more = paths.begin  # where a curve leaves 1
     else:
         group, time = steps
-        bare = np.bincount(group, minlength=len(paths)) == 0
+        bare = np.bincount(group[time <= end[group]], minlength=len(paths)) == 0
         # One more row carries a curve to its end, or stands for a curve that has no steps.
         more = np.where(np.isfinite(end), end, np.where(bare, paths.start, np.inf))
     listed = time <= end[group]

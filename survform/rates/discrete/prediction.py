@@ -48,6 +48,21 @@ class IntervalHazard(Hazard):
             raise SurvformError(f"start_time={other[0]:g} must be one of {listed(opening, 12)}.")
         return nearest
 
+    def paths(
+        self,
+        newdata: Any,
+        start: FloatArray | None = None,
+        spans: Spans | None = None,
+        strata: IntArray | None = None,
+    ) -> Paths:
+        """Only whole intervals have a hazard, so a path that begins within one waits for the next."""
+        if spans is not None:
+            opening = self.breaks[:-1]
+            later = np.searchsorted(opening, spans.entry - self.design.tolerance)
+            entry = np.append(opening, np.nan)[later]
+            spans = spans._replace(entry=np.where(np.isnan(entry), spans.entry, entry))
+        return super().paths(newdata, start, spans, strata)
+
     def episodes(self, newdata: Any, strata: bool, spans: Spans | None) -> Episodes:
         rows, breaks = Source(newdata, "Prediction").frame().rename(columns=str), self.breaks
         intervals: Any = np.flatnonzero(self.known.any(axis=0))
