@@ -305,6 +305,9 @@ class Evaluator:
             return self._function(node.id)
         if not isinstance(node, ast.Attribute):
             return self.visit(node)
+        if node.attr == "decode" and getattr(node.value, "attr", "") == "str":
+            text = self._plain(node.value.value)  # type: ignore[attr-defined]
+            return lambda *_, **__: text  # bytes were decoded when they were read
         is_numpy = isinstance(node.value, ast.Name) and node.value.id == "np"
         owner = np if is_numpy else self._plain(node.value)
         if isinstance(owner, pd.Series) and node.attr == "isin":

@@ -13,11 +13,18 @@ import patsy.builtins
 
 from survform.core.arrays import FloatArray, as_floats
 from survform.core.errors import SurvformError, listed, strict_keywords, suggestion
-from survform.formula.evaluation.operators import is_temporal, is_text, logical, numeric
+from survform.formula.evaluation.operators import as_held, is_temporal, is_text, logical, numeric
 from survform.formula.evaluation.penalized_terms import PenalizedSpline, Ridge
 from survform.formula.evaluation.restricted_spline import checked_knots, restricted_basis
 from survform.formula.evaluation.stateful import MAX_DF, StatefulTransform, whole_df
-from survform.formula.input.columns import as_factor, clean, is_factor, numbers, on_one_clock
+from survform.formula.input.columns import (
+    as_factor,
+    clean,
+    decoded,
+    is_factor,
+    numbers,
+    on_one_clock,
+)
 
 
 @dataclass(frozen=True)
@@ -32,7 +39,7 @@ class Coded:
 def as_level(value: Any, levels: pd.Index, what: str) -> Any:
     """The level that a value names, whether as a number or as its text."""
     for level in levels.tolist():
-        if level == value or str(level) == str(value):
+        if level == value or str(decoded(level)) == str(decoded(value)):
             return level
     raise SurvformError(
         f"{what} {value!r} is not among the levels {listed(levels, 10)}.{suggestion(value, levels)}"
@@ -45,7 +52,7 @@ def C(data: Any, contrast: Any = None, levels: Any = None, ref: Any = None) -> C
     name = getattr(data, "name", None) or "The factor"
     column = data.factor if isinstance(data, Coded) else as_factor(clean(data, name))
     if levels is not None:
-        position = pd.Index(list(levels)).get_indexer(column.categories)
+        position = pd.Index(as_held(list(levels), pd.Series(column))).get_indexer(column.categories)
         codes = np.append(position, -1)[column.codes]
         if (unlisted := (codes < 0) & (column.codes >= 0)).any():
             raise SurvformError(

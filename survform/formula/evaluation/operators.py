@@ -11,7 +11,7 @@ import pandas as pd
 
 from survform.core.arrays import as_floats
 from survform.core.errors import SurvformError, collected_warnings, listed, suggestion
-from survform.formula.input.columns import clean, is_factor, numbers, on_one_clock
+from survform.formula.input.columns import clean, decoded, is_factor, numbers, on_one_clock
 from survform.formula.input.misread import ISO_DATE
 
 ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
@@ -102,12 +102,23 @@ def _unless_missing(result: Any, *operands: Any) -> Any:
     return result
 
 
+def as_held(values: Any, column: Any) -> Any:
+    """Words as a column of text holds them: its bytes were decoded when it was read."""
+    if not isinstance(column, pd.Series) or not is_text(column):
+        return values
+    if isinstance(values, list | tuple | set):
+        return [as_held(value, column) for value in values]
+    lacking = isinstance(values, str | bytes) and values not in column.array.categories
+    return decoded(values) if lacking else values
+
+
 def compare(op: type, left: Any, right: Any) -> Any:
     """left op right; text meets a number or a date as a number or a date."""
     if op in (ast.In, ast.NotIn):
         found = is_in(left, right)
         return found if op is ast.In else negate(found)
     left, right = (_cleaned(operand) for operand in (left, right))
+    left, right = as_held(left, right), as_held(right, left)
     if not (is_text(left) and is_text(right)):
         whole = _is_whole(left) and _is_whole(right)
         left, right = on_one_clock(*map(_exact if whole else numeric, (left, right)))
@@ -144,6 +155,7 @@ def is_in(column: Any, values: Any) -> Any:
     column = pd.Series(_cleaned(column))
     values = np.asarray(values) if getattr(values, "dtype", None) == np.float32 else values
     values = list(values) if pd.api.types.is_list_like(values) else [values]
+    values = as_held(values, column)
     if is_text(column) and all(isinstance(value, str) for value in values):
         return _unless_missing(column.isin(values), column)
     if _is_whole(column) and all(map(_is_whole, values)):
@@ -154,7 +166,7 @@ def is_in(column: Any, values: Any) -> Any:
 
 def unmatched(column: pd.Series, values: Any) -> dict[tuple[Any, str], str]:
     """Messages on the words that no row holds, if no word is found or a level comes close."""
-    words = list(values) if pd.api.types.is_list_like(values) else [values]
+    words = as_held(list(values) if pd.api.types.is_list_like(values) else [values], column)
     if not is_text(column) or not all(isinstance(word, str) for word in words):
         return {}
     levels = column.array.categories

@@ -19,7 +19,7 @@ from survform.formula.evaluation.scope import Scope
 from survform.formula.input.source import Source
 from survform.formula.syntax.expression import Expression, called, column_name, describe
 from survform.formula.syntax.parse import Side, Term, term_name
-from survform.formula.syntax.spelling import point_at
+from survform.formula.syntax.spelling import ambiguous, point_at, quote
 from survform.formula.syntax.vocabulary import SPECIALS, SWITCHES
 
 
@@ -104,6 +104,13 @@ class Request:
         outside = tuple(name for name in columns if name not in source)
         self.design = replace(self.design, columns=tuple(columns), outside=outside)
         if self.response:
+            texts = [self.design.formula, *(side.text for side in self.design.sides.values())]
+            for name in ambiguous(" ~ ".join(texts), source.names):
+                warn(
+                    f"The data have a column {name!r}, but in the formula its signs are read as "
+                    f"operators. For the column write {quote(name)}; if the operators are meant, "
+                    "space them otherwise."
+                )
             for side in self.design.sides.values():
                 self.check_removed(side, source)
 

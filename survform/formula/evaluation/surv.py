@@ -191,7 +191,9 @@ class ResponseReader:
             ):
                 raise SurvformError(
                     f"{self.spec.label} mixes dates or durations with plain numbers ({name}). "
-                    "Make them all one or the other; pd.to_datetime makes dates."
+                    "Make them all one or the other; pd.to_datetime makes dates. A duration divided "
+                    "by 7 or more is a plain number: divide every time alike, or write "
+                    "as.numeric() around the other durations for their days."
                 )
             if origin is not None and column.dtype.kind != "M" and not (is_number and dated):
                 if not is_number:

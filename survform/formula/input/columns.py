@@ -5,6 +5,7 @@ else a pandas Categorical. Booleans with missing values, and dates with a time z
 """
 
 import unicodedata
+from ast import literal_eval
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import date
@@ -132,6 +133,14 @@ def _words(levels: Any) -> Any:
     return np.array(
         [v.decode("latin-1") if isinstance(v, bytes) else str(v) for v in levels], object
     )
+
+
+def decoded(level: Any) -> Any:
+    """Bytes as text, also if they are spelt "b'a'", as the levels of an older fit are."""
+    if isinstance(level, str) and level.startswith(("b'", 'b"')):
+        with suppress(SyntaxError, ValueError):
+            level = found if isinstance(found := literal_eval(level), bytes) else level
+    return _words([level])[0] if isinstance(level, bytes) else level
 
 
 def _from_objects(series: pd.Series, name: str) -> Column:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from survform.core.arrays import IntArray, as_floats
 from survform.core.errors import SurvformError, listed, suggestion
-from survform.formula.input.columns import Column, as_factor, used_levels
+from survform.formula.input.columns import Column, as_factor, decoded, used_levels
 from survform.formula.input.misread import ISO_DATE
 
 # Where some levels do not occur, a table of groups lists them all in its `attrs`, for plots.
@@ -133,12 +133,13 @@ def match_levels(column: Column, levels: tuple[Any, ...] | pd.Index, name: str) 
             f"{name} has the level {listed(unseen)}, which the fit has not seen. Its levels are "
             f"{listed(known, 10)}.{suggestion(unseen[0], known[:1000])}"
         )
-    return np.append(position, -1)[factor.codes]
+    blank = known.get_loc(b"") if b"" in known else -1  # a level in an older fit's own rows
+    return np.append(position, blank)[factor.codes]
 
 
 def spelling(level: Any) -> Any:
     """What the ways of writing one level share. A number keeps all its digits."""
-    text = str(int(level) if isinstance(level, bool | np.bool_) else level)
+    text = str(int(level) if isinstance(level, bool | np.bool_) else decoded(level))
     try:
         if ISO_DATE.fullmatch(text):
             return pd.Timestamp(text)

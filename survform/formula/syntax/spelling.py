@@ -84,6 +84,13 @@ def respelt(text: str, columns: Collection[str]) -> str:
     )
 
 
+def ambiguous(text: str, columns: Collection[str]) -> list[str]:
+    """The columns, such as dose-1, whose names stand in the text and can be read as operations."""
+    signed = (c for c in columns if c in text and re.search(r"[^\W\d].*[-+*/:^].", c))
+    bare = text.replace("$", " ")
+    return [name for name in signed if respelt(bare, [name]) != bare]
+
+
 def is_plain(name: str) -> bool:
     """Whether Python, and the tokenizer that patsy uses, read the name as itself."""
     stable = unicodedata.normalize("NFKC", name) == name and bool(re.fullmatch(r"\w+", name))

@@ -13,6 +13,7 @@ import pytest
 
 import survform as sf
 from survform.core.arrays import as_floats
+from survform.formula.input.groups import match_levels
 from tests.contract.analyses import ALL, COHORT, RATES
 from tests.reference import assert_close
 
@@ -301,3 +302,29 @@ def test_visits_without_a_time():
             assert merged(held)["sbp"].tolist() == [120, 135]
     with pytest.raises(sf.SurvformError, match="day is missing among the visits"):
         merged(visits, missing="raise")
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["I(arm == b'a')", "I(arm == \"b'a'\")", "I(arm in [b'a'])", "I(arm.str.decode('utf8') == 'a')",
+     "C(arm, ref=b'b')", "C(arm, levels=[b'b', b'a'])"],
+)  # fmt: skip
+def test_bytes_may_be_named_as_bytes(term):
+    data = {"t": [1, 2, 3, 4, 5, 6], "arm": [b"a", b"b", b"a", b"a", b"b", b"b"]}
+    found, expected = (sf.coxph(f"Surv(t) ~ {x}", data).fit() for x in (term, "I(arm == 'a')"))
+    assert found.params.item() == pytest.approx(expected.params.item())
+
+
+@pytest.mark.parametrize("form", [bytes, str])
+def test_the_levels_of_an_older_fit_may_be_bytes(form):
+    levels = tuple(form(level) for level in ("é".encode(), b"a"))
+    assert match_levels(pd.Categorical(["a", "é"]), levels, "arm").tolist() == [1, 0]
+    assert match_levels(pd.Categorical(["a", None]), (b"", b"a"), "arm").tolist() == [1, 0]
+
+
+def test_a_divided_duration_beside_an_undivided_one():
+    data = {"a": pd.to_timedelta([0, 7], "D"), "b": pd.to_timedelta([70, 140], "D"), "e": [1, 1]}
+    with pytest.raises(sf.SurvformError, match="divide every time alike"):
+        sf.survfit("Surv(a, b / 7, e) ~ 1", data)
+    for response in ("a / 7, b / 7", "as.numeric(a), b / 7"):
+        assert sf.survfit(f"Surv({response}, e) ~ 1", data).summary_frame().time.max() == 20

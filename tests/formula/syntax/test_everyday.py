@@ -257,6 +257,21 @@ def test_backticks_in_options_and_beside_other_faults():
     assert "backticks" not in refusal(cox, "agee + `my score`", data, weights="my score")
 
 
+@pytest.mark.parametrize("name", ["age-1", "age:trt", "age/trt", "age + trt"])
+def test_a_column_whose_name_is_also_a_formula(name):
+    data = VETERAN.rename(columns={"karno": name})
+    with pytest.warns(sf.SurvformWarning, match=re.escape(f"write `{name}`")):
+        cox(name, data)
+    assert_close(cox(f"`{name}`", data).params, cox("karno").params)
+    cox(name.replace("age", "age "), data)
+
+
+def test_a_column_whose_name_is_also_a_call():
+    data = VETERAN.rename(columns={"karno": "scale (1-5)"})
+    with pytest.warns(sf.SurvformWarning, match=re.escape("`scale (1-5)`")):
+        refusal(cox, "scale (1-5)", data)
+
+
 def test_prefixes():
     expected = cox("ns(age, 2) + strata(trt)").params
     for formula in (
