@@ -19,7 +19,7 @@ from survform.formula.evaluation.design import Accepts
 from survform.formula.input.weights import Survey
 from survform.formula.prepare import prepare
 from survform.formula.sample.matrices import leave_out
-from survform.formula.sample.sample import Sample
+from survform.formula.sample.sample import Sample, require_events
 from survform.inference.model import LikelihoodModel
 
 
@@ -71,9 +71,7 @@ class AdditiveHazards(LikelihoodModel):
     def __init__(self, sample: Sample, robust: bool | None = None, nmin: int | None = None) -> None:
         if nmin is not None and not (isinstance(nmin, int | np.integer) and nmin >= 0):
             raise SurvformError(f"nmin={nmin!r} must be a whole number, 0 or more.")
-        if not sample.n_events:
-            label = sample.design.response.label
-            raise SurvformError(f"There are no events in {label}, so there is nothing to fit.")
+        require_events(sample)
         sums = _Sums.of(sample)
         keep = independent_columns(sums.information, np.diag(sums.squares))
         keep &= np.ptp(sample.exog, axis=0) > 0

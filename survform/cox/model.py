@@ -34,7 +34,7 @@ from survform.formula.input.weights import Survey
 from survform.formula.prepare import prepare
 from survform.formula.sample.matrices import leave_out
 from survform.formula.sample.partitioned import PartitionedSample
-from survform.formula.sample.sample import Sample
+from survform.formula.sample.sample import Sample, require_events
 from survform.formula.syntax.vocabulary import PENALIZED
 from survform.inference.penalties.base import Penalty
 from survform.inference.penalties.firth import Firth, FirthResults
@@ -131,10 +131,7 @@ class CoxPH(Regularizable):
             missing=missing,
             timefix=timefix,
         )
-        if not sample.n_events:
-            raise SurvformError(
-                f"There are no events in {sample.design.response.label}, so there is nothing to fit."
-            )
+        require_events(sample)
         self.ties, self.firth, self.rows = ties, bool(firth), sample
         _check_rows(sample, ties, self.firth)
         if ties in EXACT and not has_survivor(self.centred[0]).any():

@@ -229,8 +229,10 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
         bread = inverse(information)
         if not self.robust:
             return bread
-        meat = self.score_covariance(z)
-        return bread @ (self.smoothing.with_bias(meat, bread) if self.smoothing else meat) @ bread
+        score_cov = self.score_covariance(z)
+        if self.smoothing:
+            score_cov = self.smoothing.with_bias(score_cov, bread)
+        return bread @ score_cov @ bread
 
     def scores(self, z: FloatArray) -> Influence:
         """`score_rows` as a function of the sample; with Dask, of each partition."""
@@ -428,13 +430,13 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
             names = listed(
                 (n for n, bad in zip(self.names, optimum.infinite, strict=True) if bad), 10, False
             )
-            cures = ["use firth=True"] * self.firth_available + ["merge levels or drop the term"]
+            remedies = ["use firth=True"] * self.firth_available + ["merge levels or drop the term"]
             if not (self.not_a_likelihood or self.robust):
-                cures.append('use the "lr" tests and "profile" limits')
+                remedies.append('use the "lr" tests and "profile" limits')
             return [
                 f"The coefficient of {names} is infinite: the likelihood keeps rising, as when a "
                 "level has no events or a covariate separates them. Its estimate, Wald test and "
-                f"limits mean nothing: {', or '.join(cures)}."
+                f"limits mean nothing: {', or '.join(remedies)}."
             ]
         if not optimum.converged:
             return [

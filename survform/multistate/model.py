@@ -17,7 +17,7 @@ from survform.formula.call import as_function
 from survform.formula.evaluation.design import MAIN, Accepts
 from survform.formula.input.source import Source
 from survform.formula.input.weights import Survey
-from survform.formula.sample.sample import Sample
+from survform.formula.sample.sample import Sample, require_events
 from survform.formula.syntax.parse import Side, parse_side
 from survform.formula.syntax.spelling import split_sides
 from survform.multistate.histories import find_state, read_histories
@@ -128,9 +128,7 @@ class StateCox(CoxPH):
             whole += "".join(f" + ({side.text})" for side in own.values())
             data = _filled(formula, data, own, options)
         sample = read_histories(whole, data, missing=missing, **options)
-        if not sample.n_events:
-            label = sample.design.response.label
-            raise SurvformError(f"There are no events in {label}, so there is nothing to fit.")
+        require_events(sample)
         if clock == "reset":
             _check_reset(sample)
         graph = Graph.of(sample, clock == "reset")

@@ -28,7 +28,7 @@ from survform.formula.input.groups import Groups
 from survform.formula.input.weights import Survey
 from survform.formula.prepare import complete
 from survform.formula.sample.matrices import centre, without_aliased
-from survform.formula.sample.sample import Sample
+from survform.formula.sample.sample import Sample, require_events
 from survform.inference.model import LikelihoodModel
 from survform.multistate.fitting import are_counts, state_estimator
 from survform.multistate.histories import START, find_state, read_histories
@@ -211,9 +211,7 @@ class PseudoReg(LikelihoodModel):
         check_option("kind", kind, get_args(Kind))
         if kind == "rmst" and link not in ("identity", "log"):
             raise SurvformError(f'link="{link}" is for a probability. Use "identity" or "log".')
-        if not sample.n_events:
-            label = sample.design.response.label
-            raise SurvformError(f"There are no events in {label}, so there is nothing to fit.")
+        require_events(sample)
         sample, self.at = without_aliased(sample), np.unique(as_times(at, "at"))
         self.kind, self.link, self.cause = kind, link, cause
         self.of_counts = are_counts(sample, robust)

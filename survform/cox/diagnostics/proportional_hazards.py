@@ -106,18 +106,22 @@ class _Tests:
         self.score = scores[1] - slope @ scores[0]  # the second is 0 at an unpenalized maximum
         self.cov = own - slope @ cross
         # A column that already changes as g does has nothing left to test.
-        self.telling = np.diag(self.cov) > 1e-9 * np.diag(fit.information) * np.mean(g * g)
-        self.telling &= ~fit.infinite
+        self.testable = np.diag(self.cov) > 1e-9 * np.diag(fit.information) * np.mean(g * g)
+        self.testable &= ~fit.infinite
         self.reference = np.diag(own)
-        self.meat = self.cov
+        self.score_cov = self.cov
         if robust:
-            self.meat = _score_variance(fit.model.sample, fit.model.variance(), state, g, slope)
+            self.score_cov = _score_variance(
+                fit.model.sample, fit.model.variance(), state, g, slope
+            )
 
     def of(self, columns: list[int]) -> tuple[float, int]:
         """The statistic for some columns, and its degrees of freedom."""
-        at = np.array(columns, dtype=np.intp)[self.telling[columns]]
+        at = np.array(columns, dtype=np.intp)[self.testable[columns]]
         at = at[independent_columns(self.cov[np.ix_(at, at)], self.reference[at])]
-        return quadratic_form(self.score[at], self.meat[np.ix_(at, at)]) if len(at) else (np.nan, 0)
+        if not len(at):
+            return np.nan, 0
+        return quadratic_form(self.score[at], self.score_cov[np.ix_(at, at)])
 
 
 def _information(state: RiskSetSums, factor: FloatArray) -> FloatArray:

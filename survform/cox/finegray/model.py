@@ -22,7 +22,7 @@ from survform.formula.evaluation.design import Accepts
 from survform.formula.input.weights import Survey
 from survform.formula.prepare import complete, read_sample
 from survform.formula.sample.matrices import leave_out
-from survform.formula.sample.sample import Sample
+from survform.formula.sample.sample import Sample, require_events
 from survform.formula.sample.subjects import ROWS_AS_SUBJECTS
 from survform.inference.bootstrap import resample
 from survform.inference.model import LikelihoodModel
@@ -277,8 +277,7 @@ def _for_cause(sample: Sample, cause: Any) -> tuple[Any, Sample]:
             f"finegray needs a status that tells the causes apart, and {response.label} does not. "
             "Give the codes, and say which means censoring: Surv(time, status, censored=0)."
         )
-    if not times.event.any():
-        raise SurvformError(f"There are no events in {response.label}, so there is nothing to fit.")
+    require_events(sample)
     causes = [times.causes[k] for k in np.unique(times.cause[times.event])]
     cause = causes[0] if cause is None else cause
     check_option("cause", cause, causes)

@@ -23,7 +23,7 @@ from survform.formula.arrays import as_sample
 from survform.formula.evaluation.design import Accepts
 from survform.formula.prepare import prepare
 from survform.formula.sample.matrices import leave_out
-from survform.formula.sample.sample import Sample
+from survform.formula.sample.sample import Sample, require_events
 from survform.inference.model import LikelihoodModel
 from survform.inference.variance import Variance
 
@@ -325,7 +325,4 @@ def _check(sample: Sample, ties: str, robust: bool | None) -> None:
             "Weights that are not whole numbers need a robust variance, which frailty() does not "
             "have. Use cluster() in its place, or robust=False to read the weights as counts."
         )
-    if not sample.n_events:
-        raise SurvformError(
-            f"There are no events in {sample.design.response.label}, so there is nothing to fit."
-        )
+    require_events(sample)

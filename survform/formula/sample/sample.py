@@ -494,6 +494,13 @@ def _take_value(value: Any, rows: Any) -> Any:
     )
 
 
+def require_events(sample: Sample) -> None:
+    """Refuse data with nothing to fit."""
+    if not sample.n_events:
+        label = sample.design.response.label
+        raise SurvformError(f"There are no events in {label}, so there is nothing to fit.")
+
+
 def group_name(expression: Expression) -> str:
     """The column's own name for C(column), and else the label."""
     node = expression.node

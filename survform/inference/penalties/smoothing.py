@@ -110,10 +110,10 @@ class Smoothing(Penalty):
         lost = np.nansum(precision * (moved @ self.matrix @ moved.T))
         return float(np.isfinite(precision.diagonal()).sum() - lost)
 
-    def with_bias(self, meat: FloatArray, cov: FloatArray) -> FloatArray:
+    def with_bias(self, score_cov: FloatArray, cov: FloatArray) -> FloatArray:
         """The middle of a sandwich plus S on its scale, which allows for bias as V does."""
-        effect = np.nansum(cov * meat) / (self.size - np.nansum(cov * self.matrix))
-        return meat + effect * self.matrix
+        effect = np.nansum(cov * score_cov) / (self.size - np.nansum(cov * self.matrix))
+        return score_cov + effect * self.matrix
 
     def _with(self, k: int, log_weight: float) -> Self:
         term = replace(self.terms[k], weight=float(np.exp(log_weight)))
