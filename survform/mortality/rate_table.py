@@ -11,6 +11,7 @@ from survform.core.arrays import FloatArray
 from survform.core.display import Displayed, Section
 from survform.core.errors import SurvformError, check_size, checked_per, listed
 from survform.core.saving import saved
+from survform.formula.arguments import Data
 from survform.formula.evaluation.surv import refuse_rows
 from survform.formula.input.columns import (
     Column,
@@ -77,7 +78,7 @@ class RateTable(Displayed):
 
     def __init__(
         self,
-        frame: Any,
+        frame: Data,
         rate: str = "rate",
         clocks: Sequence[str] = ("age", "year"),
         per: float = 1,
@@ -119,7 +120,7 @@ class RateTable(Displayed):
 
     @classmethod
     def from_probabilities(
-        cls, frame: Any, q: str = "q", clocks: Sequence[str] = ("age", "year"), per: float = 1
+        cls, frame: Data, q: str = "q", clocks: Sequence[str] = ("age", "year"), per: float = 1
     ) -> Self:
         """The table of the rates -log(1 - q), from probabilities of dying within one year.
 

@@ -247,7 +247,8 @@ class StateCurves(Displayed):
                 raise SurvformError("A stack has no room for limits=True. Choose a state=.")
             titles = legend_labels(groups, labels)[0] if groups.shape[1] else [""]
             return draw_stacks(steps, names, titles, time_axis(self._time_label, labels), ax)
-        asked = list(state) if np.ndim(state) else [state]
+        given: Any = state
+        asked = list(given) if np.ndim(given) else [given]
         chosen = [find_state(self.states, name, "state") for name in asked or [state]]
         lines = steps.melt(["group", "time"], chosen, "state", "estimate")
         if len(groups) * len(chosen) <= 4 if limits is None else limits:

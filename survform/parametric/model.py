@@ -7,13 +7,15 @@ from functools import cached_property
 from typing import Any, Literal, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.errors import SurvformError, called_function
 from survform.core.newton import Evaluation, Optimum, OutOfRange, newton_step
 from survform.core.saving import saved
-from survform.formula.arguments import PerRow
+from survform.formula.arguments import Columns, Data, Numbers, PerRow, RowWeights
 from survform.formula.arrays import as_sample
+from survform.formula.call import as_function
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.weights import Survey
 from survform.formula.prepare import prepare
@@ -101,13 +103,13 @@ class SurvReg(LikelihoodModel):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: Columns,
+        exog: Columns | None = None,
         *,
-        strata: Any = None,
-        cluster: Any = None,
-        offset: Any = None,
-        weights: Any = None,
+        strata: Columns | None = None,
+        cluster: Columns | None = None,
+        offset: Columns | None = None,
+        weights: RowWeights | None = None,
         id: PerRow | None = None,
         survey: Survey | None = None,
         missing: Literal["drop", "raise"] = "drop",
@@ -117,7 +119,7 @@ class SurvReg(LikelihoodModel):
         ancillary: str | None = None,
         cure: str | None = None,
         df: float | None = None,
-        knots: Any = None,
+        knots: ArrayLike | None = None,
         scale: float | None = None,
         rates: RateTable | None = None,
         rmap: Mapping[str, Any] | None = None,
@@ -192,12 +194,12 @@ class SurvReg(LikelihoodModel):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: Data,
         *,
-        weights: Any = None,
+        weights: RowWeights | None = None,
         id: PerRow | None = None,
         survey: Survey | None = None,
-        subset: Any = None,
+        subset: PerRow | None = None,
         missing: Literal["drop", "raise"] = "drop",
         timefix: bool = True,
         dist: DistName | Distribution = "weibull",
@@ -205,7 +207,7 @@ class SurvReg(LikelihoodModel):
         ancillary: str | None = None,
         cure: str | None = None,
         df: float | None = None,
-        knots: Any = None,
+        knots: ArrayLike | None = None,
         scale: float | None = None,
         rates: RateTable | None = None,
         rmap: Mapping[str, Any] | None = None,
@@ -317,7 +319,7 @@ class SurvReg(LikelihoodModel):
         self._require_units()
         return self.likelihood.scores(z)
 
-    def loglikeobs(self, params: Any) -> FloatArray:
+    def loglikeobs(self, params: Numbers) -> FloatArray:
         """Each row's (or episode's) weighted log-likelihood, of shape (n,)."""
         return self.local_likelihood.loglike_rows(self.coordinates(params))
 
@@ -412,4 +414,4 @@ class SurvReg(LikelihoodModel):
         return facts
 
 
-survreg = SurvReg.from_formula
+survreg = as_function(SurvReg.from_formula, "survreg")

@@ -12,8 +12,9 @@ from survform.core.errors import SurvformError, check_option, warn
 from survform.core.linalg import inverse
 from survform.core.newton import Evaluation, Optimum, total
 from survform.core.saving import saved
-from survform.formula.arguments import PerRow
+from survform.formula.arguments import Columns, Data, PerRow, RowWeights
 from survform.formula.arrays import as_sample
+from survform.formula.call import as_function
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.weights import Survey
 from survform.formula.prepare import prepare
@@ -81,12 +82,12 @@ class PoissonRates(CellModel, Regularizable):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any = None,
+        endog: Columns,
+        exog: Columns | None = None,
         *,
-        cluster: Any = None,
-        offset: Any = None,
-        weights: Any = None,
+        cluster: Columns | None = None,
+        offset: Columns | None = None,
+        weights: RowWeights | None = None,
         id: PerRow | None = None,
         survey: Survey | None = None,
         rates: RateTable | None = None,
@@ -146,12 +147,12 @@ class PoissonRates(CellModel, Regularizable):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: Data,
         *,
-        weights: Any = None,
+        weights: RowWeights | None = None,
         id: PerRow | None = None,
         survey: Survey | None = None,
-        subset: Any = None,
+        subset: PerRow | None = None,
         missing: Literal["drop", "raise"] = "drop",
         timefix: bool = True,
         rates: RateTable | None = None,
@@ -187,6 +188,14 @@ class PoissonRates(CellModel, Regularizable):
         Returns
         -------
         PoissonRates
+
+        References
+        ----------
+        Holford, T. R. (1980). The analysis of rates and of survivorship using log-linear models.
+        Biometrics 36, 299-305.
+
+        Breslow, N. E. and Day, N. E. (1987). Statistical Methods in Cancer Research, volume II: The
+        Design and Analysis of Cohort Studies. IARC.
 
         Examples
         --------
@@ -290,4 +299,4 @@ def _widest(spans: Any) -> tuple[float, float]:
     return min(span[0] for span in spans), max(span[1] for span in spans)
 
 
-poisson = PoissonRates.from_formula
+poisson = as_function(PoissonRates.from_formula, "poisson")

@@ -25,7 +25,7 @@ from survform.curves.reading import (
 )
 from survform.curves.results import Curves
 from survform.curves.steps import ROUNDING, as_times
-from survform.formula.arguments import PerRow
+from survform.formula.arguments import Data, PerRow, RowWeights
 from survform.formula.evaluation.design import Accepts
 from survform.formula.evaluation.surv import refuse_rows
 from survform.formula.input.groups import Groups, with_levels
@@ -275,14 +275,14 @@ def _known_until(estimator: PoharPerme) -> FloatArray:
 @strict_keywords
 def netsurv(
     formula: str,
-    data: Any,
+    data: Data,
     rates: RateTable,
     rmap: Mapping[str, Any],
     *,
-    weights: Any = None,
+    weights: RowWeights | None = None,
     id: PerRow | None = None,
     survey: Survey | None = None,
-    subset: Any = None,
+    subset: PerRow | None = None,
     missing: str = "drop",
     start_time: float | None = None,
     conf_type: Literal["log", "plain"] = "log",
