@@ -122,7 +122,7 @@ class PoharPerme(CurveErrors):
         ]
         sums = NetSums(self.patients, group, time[pair])
         part, variance = self.share[group] * sums.survival[sums.asked], sums.cumhaz_variance()
-        values = {"survival": np.bincount(pair, part)}
+        values: dict[str, Any] = {"survival": np.bincount(pair, part)}
         values["se"] = np.sqrt(np.bincount(pair, part**2 * variance[sums.asked]))
         if members.max() == 1:
             values["cumhaz"] = sums.cumhaz[sums.asked]

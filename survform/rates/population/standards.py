@@ -7,7 +7,7 @@ from survform.core.arrays import FloatArray, IntArray
 from survform.core.errors import SurvformError, check_option, warn
 
 # The age at which each band begins, and its percentage of the standard.
-STANDARDS = {
+STANDARDS: dict[str, dict[int, float]] = {
     "icss1": {15: 7, 45: 12, 55: 23, 65: 29, 75: 29},
     "icss2": {15: 28, 45: 17, 55: 21, 65: 20, 75: 14},
     "icss3": {15: 60, 45: 10, 55: 10, 65: 10, 75: 10},

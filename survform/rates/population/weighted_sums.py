@@ -92,7 +92,7 @@ class WeightedSums:
         self.opening += self.total(self.entry, self.entering)
         self.opening = self.runs.previous(self.opening, 0) * (self.before != 0)
 
-    def total(self, cells: IntArray, values: FloatArray) -> FloatArray:
+    def total(self, cells: IntArray, values: Any) -> FloatArray:
         """The sum in each cell."""
         return sum_by(cells, values, len(self.time))
 
