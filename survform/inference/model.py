@@ -85,9 +85,6 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
         if method := vars(cls).get("from_formula"):
             cls.from_formula = classmethod(recording(method.__func__))  # type: ignore[method-assign, assignment]
         strict_keywords(cls)
-        if method := vars(cls).get("from_formula"):
-            # statsmodels' MICE asks for this attribute, of `coxph` as it does of `CoxPH`.
-            method.__func__.from_formula = method.__get__(None, cls)
 
     def __init__(
         self,
