@@ -115,6 +115,24 @@ def test_predictions_at_times_of_either_sign(dist, case):
         assert_close(fit.predict(NEW, "quantile", start_time=start), final.isf(final.sf(start) / 2))
 
 
+@pytest.mark.parametrize("dist", LAWS)
+def test_curves_without_a_start_are_everybodys(dist):
+    fit = fit_of(dist)
+    with pytest.warns(sf.SurvformWarning, match="below 0"):
+        curves, mean = pickle.loads(pickle.dumps(fit.survfit(NEW))), fit.standardize()
+    direct = fit.get_prediction(NEW, "survival", 0.5)
+    assert_close(curves.summary_frame(0.5)["survival"], direct.predicted)
+    assert_close(curves.summary_frame(0.5)["se"], direct.se)
+    assert_close(
+        mean.summary_frame(0.5)["survival"], [fit.predict(signed(), "survival", 0.5).mean()]
+    )
+    for q in (0.01, 0.8):
+        expected = np.maximum(fit.predict(NEW, "quantile", q=q), 0)
+        assert np.allclose(curves.quantile(q)["time"], expected)
+    middles = (np.arange(2000) + 0.5) / 2000
+    assert_close(curves.rmst(1)["rmst"], fit.predict(NEW, "survival", middles).mean(axis=1))
+
+
 def test_the_extreme_value_model_is_the_weibull_model_of_exp_time():
     fit, weibull = fit_of("extreme"), fitted()
     assert_close(fit.params + np.array([5, 0, 0, 0]), weibull.params)
@@ -166,8 +184,6 @@ def test_the_density_is_the_slope_of_survival(dist, metric):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: fit_of("gaussian").survfit(NEW), "start_time=0"),
-        (lambda: fit_of("gaussian").standardize(), "start_time=0"),
         (lambda: fit_of("gaussian").ratios(), "not logs of ratios"),
         (lambda: fit_of("gaussian").predict(NEW, "risk"), "linear model"),
         (lambda: fit_of("gaussian").predict(NEW, "rmst", 1), "below that"),
