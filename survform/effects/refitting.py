@@ -7,7 +7,9 @@ import numpy as np
 
 from survform.core.errors import SurvformError, called_function, collected_warnings
 from survform.effects.ratios import members
-from survform.formula.call import Call, variables_of
+from survform.formula.call import Call, mask, variables_of
+from survform.formula.input.source import Source
+from survform.formula.sample.sample import Sample
 from survform.inference.results import Results
 
 
@@ -30,6 +32,8 @@ def _call(fit: Results, data: Any) -> Call:
 
 def _checked(fit: Results, data: Any) -> Call:
     problem = "They give other estimates."
+    if fit.model.call is None and getattr(fit.model.rows, "sampling", None) is not None:
+        problem = "A saved fit cannot give its survey= or its estimated weights to another."
     try:
         call = _call(fit, data)
         with collected_warnings():
@@ -51,12 +55,23 @@ def _checked(fit: Results, data: Any) -> Call:
 def _rebuilt(fit: Results, data: Any) -> Call:
     """A fit that was loaded, or chosen by `stepwise`, still has the columns that it used."""
     model = fit.model
-    options = dict(model.options)
+    options, sample = dict(model.options), model.rows
     if data is None:
         sample = model.sample
         data = sample.data()
-        if sample.weights is not None:
-            options["weights"] = sample.weights[sample.firsts]
+        options |= _of_input_rows(sample)
+    elif isinstance(sample, Sample) and len(Source(data)) == len(sample.index):
+        own, used = _of_input_rows(sample), mask(sample)
+        if own or used.sum() + model.omitted.rows < len(used):
+            # A row outside the fit takes its neighbour's values, which are never read.
+            options |= {name: values[used.cumsum() - 1] for name, values in own.items()}
+            options["subset"] = used
     return Call(
         type(model).from_formula, str(model.formula), data, options, variables_of(model.design)
     )
+
+
+def _of_input_rows(sample: Sample) -> dict[str, Any]:
+    """`weights=` and `id=`, for the rows of the input that the sample holds."""
+    found = {"weights": sample.weights, "id": None if sample.id is None else sample.subject}
+    return {name: values[sample.firsts] for name, values in found.items() if values is not None}

@@ -2,6 +2,7 @@ import pickle
 
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from pandas.testing import assert_frame_equal
@@ -147,3 +148,20 @@ def test_a_subgroup_of_a_survey_is_a_domain_and_the_trend_has_its_design():
     assert "The variance is design-based." in table.notes
     trend = sf.table2(f"{DEATH} ~ C(extent)", data, survey=survey).trend
     assert_close(trend[RATIO], sf.coxph(f"{DEATH} ~ extent", data, survey=survey).fit().ratios())
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"id": "who"}, {"subset": "age > 40"}, {"id": "who", "weights": "w"}],
+)
+def test_a_saved_fit_keeps_its_subjects_weights_and_subset(options):
+    data = sf.datasets.load("melanoma").eval("who = id").eval("w = 0.5 + id % 3")
+    early = data.assign(start=0, stop=data["days"] / 2, dc=2)
+    late = data.assign(start=data["days"] / 2, stop=data["days"])
+    rows = pd.concat([early, late]).assign(age=lambda d: d["age"].mask(d["id"] % 9 == 0))
+    fit = sf.coxph("Surv(start, stop, dc != 2) ~ sex + age", rows, **options).fit()
+    loaded = pickle.loads(pickle.dumps(fit))
+    for by, given in [("age > 55", None), ("ulc", rows)]:
+        assert_frame_equal(
+            loaded.subgroups("sex", by, data=given).frame, fit.subgroups("sex", by).frame
+        )
