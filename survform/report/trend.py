@@ -1,5 +1,6 @@
 """The test for trend over the levels of an exposure."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,7 +10,7 @@ import pandas as pd
 
 from survform.core.arrays import FloatArray
 from survform.core.display import chi2_pvalue, normal_quantile
-from survform.core.errors import SurvformError, collected_warnings, listed
+from survform.core.errors import SurvformError, collected_warnings, listed, warn
 from survform.core.linalg import inverse
 from survform.core.newton import newton_step
 from survform.effects import ratios
@@ -30,6 +31,11 @@ def checked_scores(scores: Any, levels: list[Any]) -> dict[Any, float]:
         return {}
     if levels == [""]:
         raise SurvformError("scores= needs an exposure with levels. Write C(exposure).")
+    if scores is None and len(levels) > 2 and _only_alphabetical(levels):
+        warn(
+            f"P for trend takes the levels in alphabetical order: {listed(levels, 10)}. Give their "
+            "scores by level in scores={...}, or scores=False if they have no order."
+        )
     values = range(1, len(levels) + 1) if scores is None else scores
     if isinstance(values, pd.Series) and not isinstance(values.index, pd.RangeIndex):
         values = values.to_dict()
@@ -44,6 +50,14 @@ def checked_scores(scores: Any, levels: list[Any]) -> dict[Any, float]:
             f"same for all, but is {scores!r:.200}."
         )
     return dict(zip(levels, found.astype(float).tolist(), strict=True))
+
+
+def _only_alphabetical(levels: list[Any]) -> bool:
+    """Whether these are words as the alphabet sorts them, unlike Q1, Q2, Q3 or A, B, C."""
+    if not all(isinstance(level, str) for level in levels) or levels != sorted(levels):
+        return False
+    numbers = [float(m[0]) if (m := re.search(r"\d*\.?\d+", level)) else np.nan for level in levels]
+    return max(map(len, levels)) > 1 and not (np.diff(numbers) > 0).all()
 
 
 def tests(

@@ -209,3 +209,15 @@ def test_a_whole_paper(tmp_path):
     sf.save_report(tmp_path / "paper.docx", items)
     document = docx.Document(tmp_path / "paper.docx")
     assert (len(document.tables), len(document.inline_shapes)) == (2, 1)
+
+
+@pytest.mark.parametrize("names", [["low", "medium", "high"], ["<2", "2-5", ">5"]])
+def test_a_trend_over_the_alphabet_gets_a_warning(names):
+    data, formula = sf.datasets.load("melanoma"), "Surv(days, dc != 2) ~ size"
+    band = np.digitize(data["thick"], [200, 500])
+    text = data.assign(size=np.array(names)[band])
+    with pytest.warns(sf.SurvformWarning, match="alphabetical order"):
+        sf.table2(formula, text)
+    scored = sf.table2(formula, text, scores=dict(zip(names, [1, 2, 3], strict=True)))
+    numbered = sf.table2(formula, data.assign(size=np.array(["T1", "T2", "T3"])[band]))
+    assert_close(scored.trend["statistic"], numbered.trend["statistic"])
