@@ -20,6 +20,7 @@ from survform.effects.interaction import Interaction, interaction
 from survform.effects.subgroups import subgroups
 from survform.formula.arguments import Data
 from survform.formula.sample.sample import Sample
+from survform.inference.contrasts import forest_table
 from survform.inference.pooling import Wald
 from survform.inference.results import Results
 from survform.plots.dose_response import dose_response as dose_response_plot
@@ -261,6 +262,7 @@ class EffectResults(Results):
         -------
         DataFrame
             `evalue`, and `limit` for the confidence limit nearer to 1, which is 1 if they enclose it.
+            The coefficients of a spline are not ratios, and have no rows.
 
         References
         ----------
@@ -277,6 +279,9 @@ class EffectResults(Results):
         """
         self._require_ratios("evalues()")
         ratios, name = self.ratios(alpha=alpha), str(self.model.ratio_name)
+        shown = set(forest_table(self.record, ratios)[0].get("term", []))
+        bases = [k for term, at in self.record.terms.items() if term not in shown for k in at]
+        ratios = ratios.drop([self.record.names[k] for k in bases], errors="ignore")
         return evalues(ratios, name, rare, self.n_events / (self.n_subjects or self.nobs))
 
     def attributable_fraction(

@@ -160,3 +160,10 @@ def test_a_common_outcome_is_converted_to_a_risk_ratio():
         (hazards, (1 - 0.5**root) / (1 - 0.5 ** (1 / root))),
     ):
         assert_close(fit.evalues(rare=False)["evalue"], risk + np.sqrt(risk * (risk - 1)))
+
+
+def test_a_spline_has_no_evalues():
+    data = sf.datasets.load("melanoma")
+    for terms, rows in [("rcs(thick, 3) + C(sex)", ["C(sex)[T.2]"]), ("rcs(thick, 3)", [])]:
+        fit = sf.coxph(f"Surv(days, dc != 2) ~ {terms}", data).fit()
+        assert list(fit.evalues(rare=False).index) == rows
