@@ -63,7 +63,8 @@ def _points(layout: Layout, size: float) -> list[float]:
     """The width that each column needs. Headings and long names of rows may wrap; numbers never."""
     words = [max(heading.split() or [""], key=len) for heading in layout.header]
     words = [word + " " * (1 + sum(map(str.isupper, word)) // 2) for word in words]  # bold is wide
-    widths = Layout(words, layout.rows).widths()
+    # A short number has no narrow characters to make up for a reader's wider font.
+    widths = [width + (width < 8) for width in Layout(words, layout.rows).widths()]
     widths[0] = min(max(widths[0], len(layout.header[0])), 34)
     return [width * size * CHARACTER + PADDING for width in widths]
 
