@@ -83,7 +83,7 @@ def best_subsets(
         raise SurvformError(
             "pspline() and ridge() are not supported by best_subsets(). Use stepwise()."
         )
-    score, information, cov = _efficient_score(
+    score, information, cov, null = _efficient_score(
         fit.record, [k for term in factors for k in columns[term]]
     )
 
@@ -93,10 +93,16 @@ def best_subsets(
             return np.nan
         return quadratic_form(score[at], cov[np.ix_(at, at)])[0]
 
-    if np.isnan(statistic(tuple(factors))):
+    if np.isnan(largest := statistic(tuple(factors))):
         warn(
             "Some subsets have no score statistic, and are passed over: without terms, the "
             'information is not positive. stepwise(model, criterion="lr") does not need it.'
+        )
+    elif not fit.model.robust and largest > 5 * max(lr := 2 * (fit.llf - null), len(score)):
+        warn(
+            f"The score statistic of all the terms is {largest:,.0f}, but the likelihood-ratio "
+            f"statistic only {lr:,.0f}, so the scores may rank the subsets badly. "
+            'stepwise(model, criterion="lr") does not use them.'
         )
     rows = [
         ([term for term in factors if term in terms], k, value, sum(len(columns[t]) for t in terms))
@@ -106,15 +112,17 @@ def best_subsets(
     return pd.DataFrame(rows, columns=["terms", "size", "score", "df"])
 
 
-def _efficient_score(fit: Fit, tested: list[int]) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Under the null, the score net of the free parameters, its information and its variance."""
+def _efficient_score(
+    fit: Fit, tested: list[int]
+) -> tuple[FloatArray, FloatArray, FloatArray, float]:
+    """Under the null: the net score, its information and its variance, and the log-likelihood."""
     model, null = fit.model, hypotheses.under_null(fit, tested)
-    _, score, information = null.value
+    loglike, score, information = null.value
     free = np.setdiff1d(np.arange(len(score)), tested)
     net = np.eye(len(score))
     net[:, free] -= information[:, free] @ np.nan_to_num(inverse(information[np.ix_(free, free)]))
     middle = model.score_covariance(null.params) if model.robust else information
-    return net @ score, net @ information @ net.T, net @ middle @ net.T
+    return net @ score, net @ information @ net.T, net @ middle @ net.T, loglike
 
 
 def _search(

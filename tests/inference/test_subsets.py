@@ -50,3 +50,11 @@ def test_the_bounds_cut_off_no_winner():
 def test_bad_options(options):
     with pytest.raises(sf.SurvformError, match=f"{next(iter(options))}="):
         sf.best_subsets(sf.coxph(f"{SURV} ~ x + k", COHORT), **options)
+
+
+def test_a_score_far_above_the_likelihood_ratio_gets_a_warning():
+    time = np.random.default_rng(1).exponential(size=200)
+    data = {"time": np.append(time, [1e-4, 2e-4]), "rare": np.arange(202) >= 200}
+    data["time"][0] = 1.5e-4
+    with pytest.warns(sf.SurvformWarning, match="rank the subsets badly"):
+        sf.best_subsets(sf.coxph("Surv(time) ~ rare", data))
