@@ -16,7 +16,7 @@ from tests.report.data import COLON, DEATH
 AWKWARD = ["=1+1", "<b>x</b> & y", r"50% $a_b$ \input{x}", "a|b *c* [d](e)", "@κ ≥ 2"]
 DATA = pd.DataFrame({"g": ["a", "b"] * 10, "v": pd.Categorical(AWKWARD * 4, AWKWARD)})
 TEXTS = sf.table1("g ~ v", DATA, labels={"v": "bell\a"})
-RATIOS = sf.table2(f"{DEATH} ~ rx", COLON, {"Crude": "1", "Adjusted": "age"})
+RATIOS = sf.table2(f"{DEATH} ~ rx", COLON, {"Crude": "1", "Adjusted": "age"}, scores=[1, 2, 3])
 
 
 def saved(tmp_path, suffix, table=TEXTS):
