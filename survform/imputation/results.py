@@ -12,6 +12,7 @@ from statsmodels.stats.contrast import ContrastResults
 from survform.core.arrays import FloatArray
 from survform.core.display import format_pvalue
 from survform.core.errors import SurvformError, called_function, check_option, strict_keywords
+from survform.core.labels import LabelMap
 from survform.core.saving import saved
 from survform.effects.results import EffectResults, comparisons
 from survform.formula.evaluation.coding import constraints
@@ -193,14 +194,16 @@ class PooledResults(EffectResults):
         """Refused: each bootstrap sample would have to be imputed anew."""
         raise _not_pooled("bootstrap()")
 
-    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
+    def summary(
+        self, alpha: float = 0.05, *, title: str | None = None, labels: LabelMap = None
+    ) -> Summary:
         """The pooled fit as a paper reports it, with each fraction of missing information."""
         model, test = self.model, self.global_tests().iloc[0]
         facts = {"Rows": self.nobs, "Events": self.n_events, "Imputations": len(self.fits)}
         facts |= {"Converged": "yes" if self.converged else "no"}
         frame = self.summary_frame(alpha).rename(columns={"t": "z"})
         ratios = self.ratios(alpha=alpha) if model.ratio_name else frame.iloc[:0]
-        cells = coefficients(self.record, frame, ratios, alpha)
+        cells = coefficients(self.record, frame, ratios, alpha, labels)
         for row, fmi in zip(cells, ["fmi", *map("{:.2f}".format, self.fmi)], strict=True):
             row.append(fmi)
         cells[0][3:5] = "t", "P>|t|"

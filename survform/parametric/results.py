@@ -322,6 +322,7 @@ class SurvRegResults(PredictingResults):
         newdata: Any = None,
         method: Limits = "wald",
         alpha: float = 0.05,
+        labels: LabelMap = None,
     ) -> "Axes":
         """Draw the ratios, the fitted hazard, or a check of the fit.
 
@@ -339,6 +340,8 @@ class SurvRegResults(PredictingResults):
         method : {"wald", "profile"}
             The limits of the ratios.
         alpha : float
+        labels : dict, optional
+            Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
 
         Examples
         --------
@@ -358,18 +361,20 @@ class SurvRegResults(PredictingResults):
         if all(given.values()):
             raise SurvformError('Give kind="hazard" by= or newdata=, not both.')
         if kind == "ratios":
-            return super().plot(ax, method=method, alpha=alpha)
+            return super().plot(ax, method=method, alpha=alpha, labels=labels)
         if kind == "hazard":
-            return self._hazard_plot(ax, by, newdata, alpha)
+            return self._hazard_plot(ax, by, newdata, alpha, labels)
         refuse_excess(self.model, f'plot(kind="{kind}")')
-        return drawing.CHECKS[kind](self.record, ax, by)
+        return drawing.CHECKS[kind](self.record, ax, by, labels)
 
-    def _hazard_plot(self, ax: "Axes | None", by: Any, newdata: Any, alpha: float) -> "Axes":
+    def _hazard_plot(
+        self, ax: "Axes | None", by: Any, newdata: Any, alpha: float, labels: LabelMap
+    ) -> "Axes":
         if newdata is None and model_inputs(self.model.design):
-            rows, legend, note = drawing.typical_subjects(self.model.sample, by)
+            rows, legend, note = drawing.typical_subjects(self.model.sample, by, labels)
         else:
             rows = self._named_paths(self._smooth_hazard(), newdata)[1]
-            legend, note = legend_labels(rows), ""
+            legend, note = legend_labels(rows, labels), ""
         times = np.linspace(*self._extent, drawing.POINTS + 1)[1:]
         table = self.get_prediction(rows, "hazard", times).summary_frame(alpha)
-        return drawing.hazard_plot(self.record, ax, table, legend, note)
+        return drawing.hazard_plot(self.record, ax, table, legend, note, labels)

@@ -8,7 +8,8 @@ import pandas as pd
 
 from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError, check_option
-from survform.curves.groups import group_labels, legend_labels
+from survform.core.labels import LabelMap, time_axis
+from survform.curves.groups import group_labels, legend_labels, relabelled
 from survform.curves.reading import time_label
 from survform.formula.input.groups import Groups
 from survform.formula.sample.sample import Sample
@@ -49,11 +50,13 @@ def plotted_groups(sample: Sample, by: Any) -> Groups:
     return groups
 
 
-def _parts(fit: ParametricFit, by: Any) -> tuple[list[FittedRows], Legend]:
+def _parts(fit: ParametricFit, by: Any, labels: LabelMap) -> tuple[list[FittedRows], Legend]:
     rows, groups = FittedRows.of(fit), plotted_groups(fit.model.sample, by)
     codes = groups.codes[rows.follow.source]
     present = np.unique(codes)
-    return [rows.take(codes == k) for k in present], legend_labels(groups.levels.iloc[present])
+    return [rows.take(codes == k) for k in present], legend_labels(
+        groups.levels.iloc[present], labels
+    )
 
 
 def _stacked(tables: list[pd.DataFrame]) -> pd.DataFrame:
@@ -77,11 +80,11 @@ def _curves(rows: FittedRows, log_time: bool) -> tuple[pd.DataFrame, pd.DataFram
     return pd.DataFrame({"time": times, "estimate": rows.fitted(times)}), observed
 
 
-def survival_plot(fit: ParametricFit, ax: "Axes | None", by: Any) -> "Axes":
+def survival_plot(fit: ParametricFit, ax: "Axes | None", by: Any, labels: LabelMap) -> "Axes":
     """The fitted curves over those that assume no distribution."""
-    parts, legend = _parts(fit, by)
+    parts, legend = _parts(fit, by, labels)
     lines, observed = map(_stacked, zip(*(_curves(rows, False) for rows in parts), strict=True))  # type: ignore[arg-type]
-    xlabel = time_label(fit.model.sample.design)
+    xlabel = time_axis(time_label(fit.model.sample.design), labels)
     ax = draw_curves(
         lines, *legend, xlabel=xlabel, ylabel="Survival probability", steps=False, ax=ax
     )
@@ -90,9 +93,9 @@ def survival_plot(fit: ParametricFit, ax: "Axes | None", by: Any) -> "Axes":
     return pictures.add_observed(ax, observed, name, steps=kind != "grouped")
 
 
-def probability_plot(fit: ParametricFit, ax: "Axes | None", by: Any) -> "Axes":
+def probability_plot(fit: ParametricFit, ax: "Axes | None", by: Any, labels: LabelMap) -> "Axes":
     """The same on the family's probability paper, where a log-location model is a straight line."""
-    parts, legend = _parts(fit, by)
+    parts, legend = _parts(fit, by, labels)
     family = fit.model.layout.base
     if family.origin < 0:
         raise SurvformError(
@@ -117,7 +120,7 @@ def probability_plot(fit: ParametricFit, ax: "Axes | None", by: Any) -> "Axes":
     )
     paper = family.name if isinstance(family, LocationScale | Gamma) else "Weibull"
     titles = {
-        "xlabel": time_label(fit.model.sample.design),
+        "xlabel": time_axis(time_label(fit.model.sample.design), labels),
         "ylabel": f"Share with the event ({paper} scale)",
     }
     ax = draw_curves(lines, *legend, steps=False, scale="log-time", ax=ax, **titles)  # type: ignore[arg-type]
@@ -127,13 +130,13 @@ def probability_plot(fit: ParametricFit, ax: "Axes | None", by: Any) -> "Axes":
     return pictures.label_shares(ax, height(1 - SHARES), SHARES)
 
 
-def cox_snell_plot(fit: ParametricFit, ax: "Axes | None", by: Any) -> "Axes":
+def cox_snell_plot(fit: ParametricFit, ax: "Axes | None", by: Any, labels: LabelMap) -> "Axes":
     """The cumulative hazard of the residuals, which under the model is the diagonal."""
     if fit.model.grouped:
         raise SurvformError(
             'kind="cox-snell" needs subjects, and a Grouped() table has none. Use kind="survival".'
         )
-    parts, legend = _parts(fit, by)
+    parts, legend = _parts(fit, by, labels)
     tables = []
     for rows in parts:
         with np.errstate(all="ignore"):
@@ -150,7 +153,7 @@ def cox_snell_plot(fit: ParametricFit, ax: "Axes | None", by: Any) -> "Axes":
     return pictures.add_diagonal(ax)
 
 
-def typical_subjects(sample: Sample, by: Any) -> tuple[pd.DataFrame, Legend, str]:
+def typical_subjects(sample: Sample, by: Any, labels: LabelMap) -> tuple[pd.DataFrame, Legend, str]:
     """For each group, a subject with the median or the commonest value of the other covariates."""
     groups, data = plotted_groups(sample, by), sample.data()
     if sample.design.timed:
@@ -162,19 +165,24 @@ def typical_subjects(sample: Sample, by: Any) -> tuple[pd.DataFrame, Legend, str
         else data[name].mode().iloc[0]
         for name in others
     }
-    note = f"At {group_labels(pd.DataFrame([typical]))[0]}" if typical else ""
-    return groups.levels.assign(**typical), legend_labels(groups.levels), note
+    note = f"At {group_labels(relabelled(pd.DataFrame([typical]), labels))[0]}" if typical else ""
+    return groups.levels.assign(**typical), legend_labels(groups.levels, labels), note
 
 
 def hazard_plot(
-    fit: ParametricFit, ax: "Axes | None", table: pd.DataFrame, legend: Legend, note: str
+    fit: ParametricFit,
+    ax: "Axes | None",
+    table: pd.DataFrame,
+    legend: Legend,
+    note: str,
+    labels: LabelMap,
 ) -> "Axes":
     """Some subjects' predicted hazards at POINTS times, with confidence intervals if they are few."""
     size = len(table) // POINTS
     table = table.rename(columns={"predicted": "estimate"})
     table["line"] = np.repeat(np.arange(size), POINTS)
     table = table if size <= 4 else table.drop(columns=["lower", "upper"])
-    titles = {"xlabel": time_label(fit.design), "ylabel": "Hazard"}
+    titles = {"xlabel": time_axis(time_label(fit.design), labels), "ylabel": "Hazard"}
     ax = draw_curves(table, *legend, steps=False, scale="from-zero", ax=ax, **titles)  # type: ignore[arg-type]
     return pictures.add_note(ax, note)
 

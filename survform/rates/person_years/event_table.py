@@ -9,6 +9,7 @@ from scipy import sparse
 from survform.core.arrays import FloatArray
 from survform.core.display import Displayed, chi2_pvalue, critical_value
 from survform.core.errors import SurvformError, called_function, check_option
+from survform.core.labels import LabelMap, label_of, labelled, level_label, time_axis
 from survform.curves.groups import group_labels, legend_labels
 from survform.curves.runs import quotient
 from survform.formula.input.groups import with_levels
@@ -95,7 +96,9 @@ class EventTable(Displayed):
         check_option(option, name, names)
         return str(name)
 
-    def _draw(self, ax: "Axes | None", x: Any, log: bool, label: str, null: float | None) -> "Axes":
+    def _draw(
+        self, ax: "Axes | None", x: Any, log: bool, label: str, null: float | None, labels: LabelMap
+    ) -> "Axes":
         check_option("log", log, (True, False))
         groups = self._cells.groups
         name = "" if groups.columns.empty and x is None else self._column("x", x, True)
@@ -103,18 +106,22 @@ class EventTable(Displayed):
         rest = groups.drop(columns=[name] if name else [])
         names = group_labels(rest) if rest.shape[1] else [""] * len(rest)
         line = pd.factorize(np.array(names, dtype=object))[0]
-        labels, title = legend_labels(rest.iloc[np.unique(line, return_index=True)[1]])
+        legend, title = legend_labels(rest.iloc[np.unique(line, return_index=True)[1]], labels)
         place = levels.get_indexer(groups[name]) if name else 0
         points = pd.DataFrame({"line": line, "place": place, "estimate": self._estimate})
         return draw_rates(
             points.assign(**self._limits),
-            [str(level) for level in levels],
-            labels,
+            [level_label(name, level, labels) if labels else str(level) for level in levels],
+            legend,
             title,
-            xlabel=self._cells.clocks.get(name, name),
+            xlabel=label_of(name, labels, _axis(self._cells.clocks.get(name, name), labels)),
             ylabel=label,
             joined=name in self._cells.clocks,
             log=log,
             null=null,
             ax=ax,
         )
+
+
+def _axis(title: str, labels: LabelMap) -> str:
+    return labelled(time_axis(title, labels), labels) if labels else title

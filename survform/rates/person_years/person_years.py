@@ -9,6 +9,7 @@ from scipy import sparse
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.display import Section, chi2_pvalue
 from survform.core.errors import SurvformError, checked_per, listed, strict_keywords, warn
+from survform.core.labels import LabelMap
 from survform.core.saving import saved
 from survform.curves.groups import by_level, find_group, group_labels
 from survform.curves.runs import quotient
@@ -160,7 +161,14 @@ class PersonYears(EventTable):
             groups, np.arange(len(groups)), columns | {"rate": rate, "se": se} | limits
         )
 
-    def plot(self, ax: "Axes | None" = None, *, x: str | None = None, log: bool = False) -> "Axes":
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        x: str | None = None,
+        log: bool = False,
+        labels: LabelMap = None,
+    ) -> "Axes":
         """Draw the rates with their limits, a line for each combination of the other terms.
 
         Parameters
@@ -170,8 +178,10 @@ class PersonYears(EventTable):
             The grouping column along the axis; by default the first `tcut`.
         log : bool
             Use a log scale, on which proportional rates are parallel.
+        labels : dict, optional
+            Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
         """
-        return self._draw(ax, x, log, f"Rate {self._per_text}", None)
+        return self._draw(ax, x, log, f"Rate {self._per_text}", None, labels)
 
     def _crossed(self, name: str) -> tuple[Groups, Groups, FloatArray, FloatArray]:
         """One term's levels, the other terms', and events and time with a column for each level."""

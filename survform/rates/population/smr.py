@@ -10,6 +10,7 @@ import pandas as pd
 
 from survform.core.display import Section, chi2_pvalue, tabulate_tests
 from survform.core.errors import SurvformError, called_function, listed, strict_keywords, warn
+from survform.core.labels import LabelMap
 from survform.core.linalg import quadratic_form
 from survform.core.saving import saved
 from survform.curves.groups import by_level, find_group, group_labels
@@ -207,7 +208,14 @@ class SMR(EventTable):
         result._overlapping = window > 1
         return result
 
-    def plot(self, ax: "Axes | None" = None, *, x: str | None = None, log: bool = True) -> "Axes":
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        x: str | None = None,
+        log: bool = True,
+        labels: LabelMap = None,
+    ) -> "Axes":
         """Draw the SMRs with their limits, a line for each combination of the other terms.
 
         Parameters
@@ -217,8 +225,10 @@ class SMR(EventTable):
             The grouping column along the axis; by default the first `tcut`.
         log : bool
             Use a log scale. An SMR of 0 is then an arrow at the foot of the plot.
+        labels : dict, optional
+            Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
         """
-        return self._draw(ax, x, log, "Observed / expected (SMR)", 1.0)
+        return self._draw(ax, x, log, "Observed / expected (SMR)", 1.0, labels)
 
     def _require_groups(self) -> None:
         self._require_counts()

@@ -16,6 +16,7 @@ from survform.core.errors import (
     strict_keywords,
     warn,
 )
+from survform.core.labels import LabelMap
 from survform.core.saving import saved
 from survform.curves.confidence_intervals import ConfType
 from survform.curves.estimators.survfit import kaplan_meier
@@ -237,15 +238,19 @@ class SurvExp(Displayed):
         )
 
     def plot(
-        self, ax: "Axes | None" = None, *, kind: Literal["survival", "relative"] = "survival"
+        self,
+        ax: "Axes | None" = None,
+        *,
+        kind: Literal["survival", "relative"] = "survival",
+        labels: LabelMap = None,
     ) -> "Axes":
         """Draw observed survival with the expected as dashed lines, or else relative survival."""
         check_option("kind", kind, ("survival", "relative"))
         if kind == "relative":
-            ax = self.relative.plot(ax)
+            ax = self.relative.plot(ax, labels=labels)
             ax.axhline(1, color=GREY, linewidth=0.8, linestyle="--")
             return ax
-        ax = self.observed.plot(ax, censor_marks=False)
+        ax = self.observed.plot(ax, censor_marks=False, labels=labels)
         shape = self.expected.record.shape
         for group, end in enumerate(shape.end):
             time = np.linspace(shape.start, end, 200)
