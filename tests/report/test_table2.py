@@ -46,7 +46,9 @@ def test_it_prints_as_a_journal_does():
     assert cells(table)["P for trend"][-1] == "0.33"
     assert "Adjusted: adjusted for Sex and Arm." in table.notes
     assert repr(pickle.loads(pickle.dumps(table))) == repr(table)
-    assert "Person-time" in repr(sf.table2("Surv(time, status) ~ rx", COLON))  # these are days
+    assert "Person-time" in repr(
+        sf.table2("Surv(time, status) ~ rx", COLON, scores=False)
+    )  # these are days
 
 
 @each_model
@@ -116,7 +118,7 @@ def test_counts_repeat_rows_and_sampling_weights_enter_only_the_rate():
 def test_a_table_of_counts_has_the_time_of_its_offset():
     counts = sf.pyears(f"{DEATH} ~ rx + sex", COLON).table
     tabulated = sf.table2(
-        "events ~ rx + offset(log(pyears))", counts, {"a": "sex"}, model=sf.poisson
+        "events ~ rx + offset(log(pyears))", counts, {"a": "sex"}, model=sf.poisson, scores=False
     )
     people = sf.table2(f"{DEATH} ~ rx", COLON, {"a": "sex"}, model=sf.poisson)
     assert_frame_equal(tabulated.frame.drop(columns="n"), people.frame.drop(columns="n"))
@@ -149,7 +151,7 @@ def test_a_level_with_no_events_costs_its_own_cell():
 def test_dask_gives_the_same():
     data, adjust = COLON.drop(columns="band"), {"Crude": "1", "Nodes": "nodes"}
     tables = [
-        sf.table2(f"{DEATH} ~ rx", d, adjust, same_rows=True)
+        sf.table2(f"{DEATH} ~ rx", d, adjust, same_rows=True, scores=[1, 2, 3])
         for d in (data, dd.from_pandas(data, 2))
     ]
     assert_frame_equal(*(table.frame for table in tables))
