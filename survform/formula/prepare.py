@@ -18,7 +18,13 @@ from survform.formula.input.columns import (
     clean,
 )
 from survform.formula.input.source import Source
-from survform.formula.input.weights import EstimatedWeights, Survey, survey_columns
+from survform.formula.input.weights import (
+    EstimatedWeights,
+    Survey,
+    check_same_order,
+    checksums,
+    survey_columns,
+)
 from survform.formula.sample.episodes import read_at, report_outside, split_episodes
 from survform.formula.sample.grouped_checks import check_counts
 from survform.formula.sample.matrices import with_codings
@@ -97,6 +103,9 @@ def read_sample(
         data, arguments = with_arguments(data, arguments)
     source = Source(data._meta if partitioned else data, accepts.name)
     source.warn_if_shifted()
+    if estimated is not None:
+        names = [name for name, *_ in estimated.checksums]
+        check_same_order(estimated.checksums, checksums(source, names))
     rules = {"optional": optional, "missing": missing, "timefix": timefix}
     request = plan(formula, source, accepts, arguments, sides or {}, rules, design_columns(survey))
     if partitioned:
@@ -105,6 +114,11 @@ def read_sample(
     sample = reader.read()
     if id is not None:
         check_subjects(sample, accepts)
+        if estimated is not None and estimated.subjects is None and sample.n_subjects < sample.nobs:
+            warn(
+                "weights= were estimated with each row as a person, but here subjects have several "
+                "rows. Give ipw() the same id=, and time= if the treatment changes."
+            )
     check_rows(reader, sample, source, accepts)
     sample = with_whole_column(sample)
     if survey is not None or estimated is not None:

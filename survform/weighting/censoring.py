@@ -13,7 +13,7 @@ from survform.formula.arguments import Data, Missing, PerRow
 from survform.formula.call import mask
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.source import Source
-from survform.formula.input.weights import Survey
+from survform.formula.input.weights import Survey, checksums
 from survform.formula.prepare import prepare
 from survform.formula.sample.sample import Sample
 from survform.formula.sample.subjects import refuse_subjects
@@ -119,6 +119,7 @@ def ipcw(
         params=params,
         notes=(f"{'Stabilized weights' if stabilize else 'Weights'} for {formula.strip()}.",),
         subjects=visits.subjects,
+        checksums=checksums(source, [*sample.design.columns, id]),
         time=None if visits.time is None else visits.time.rename(parts["entry"].label),
     )
 

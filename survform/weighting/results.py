@@ -11,7 +11,7 @@ from survform.core.display import Displayed, Section
 from survform.core.errors import SurvformError, check_option
 from survform.core.labels import LabelMap, labelled, level_label
 from survform.core.saving import saved
-from survform.formula.input.weights import EstimatedWeights
+from survform.formula.input.weights import Checksums, EstimatedWeights, check_same_order
 from survform.plots.weights import draw_balance, draw_overlap, draw_spread
 
 if TYPE_CHECKING:
@@ -100,6 +100,7 @@ class Weights(EstimatedWeights, Displayed):
     influence: FloatArray | None = None
     treatments: Treatments | None = None
     time: pd.Series | None = None  # by position
+    checksums: Checksums = ()
 
     __array_ufunc__, __pandas_priority__ = None, 5000  # so that a column leaves * to us
 
@@ -226,6 +227,7 @@ class Weights(EstimatedWeights, Displayed):
             )
         if not self.values.index.equals(other.values.index):
             raise SurvformError("The two Weights are for different rows. Give both the same data.")
+        check_same_order(self.checksums, other.checksums)
         if self.surveyed != other.surveyed or (np.abs(self.base / other.base - 1) > 1e-9).any():
             raise SurvformError("Give both Weights the same survey= or weights=, or neither.")
         subjects = [w.subjects for w in (self, other) if w.subjects is not None]
@@ -246,6 +248,7 @@ class Weights(EstimatedWeights, Displayed):
             subjects=subjects[0] if subjects else None,
             treatments=treatments[0] if len(treatments) == 1 else None,
             time=other.time if self.time is None else self.time,
+            checksums=self.checksums + other.checksums,
             **estimation,
         )
 

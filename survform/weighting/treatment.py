@@ -20,7 +20,7 @@ from survform.formula.evaluation.design import MAIN, Accepts
 from survform.formula.evaluation.functions import as_level
 from survform.formula.input.groups import Groups
 from survform.formula.input.source import Source
-from survform.formula.input.weights import Survey
+from survform.formula.input.weights import Survey, checksums
 from survform.formula.prepare import prepare
 from survform.formula.sample.matrices import without_aliased
 from survform.formula.sample.sample import Sample
@@ -173,6 +173,7 @@ def ipw(
         _positivity(sample, p, tilt, usual, time is not None),
         params=pd.DataFrame(model.params, names, levels[1:]),
         notes=(note,),
+        checksums=checksums(source, [*name.uses.names, *sample.design.columns, id, time]),
         subjects=None if id is None else visits.subjects,
         slopes=visits.running(rows, slopes, unknown=0),
         influence=everywhere,

@@ -220,3 +220,22 @@ def test_table1_does_not_test_a_difference_that_the_weights_have_cancelled(estim
     pd.testing.assert_frame_equal(found.frame, known.frame)
     assert (found.frame.query("variable != 'w'").pvalue > 0.8).all()
     assert found.frame.query("variable == 'x'").n.sum() == len(TWO)
+
+
+def test_rows_that_were_sorted_after_the_weights_are_refused():
+    data = LONG.reset_index(drop=True)
+    moved = data.sort_values("start", ascending=False, ignore_index=True)
+    model, loss = "Surv(start, stop, lost) ~ a", "Surv(start, stop, lost) ~ ill"
+    treatment, censoring = sf.ipw("a ~ ill", data, **OVER_TIME), sf.ipcw(loss, data, id="id")
+    for w in (treatment, censoring, pickle.loads(pickle.dumps(treatment * censoring))):
+        with pytest.raises(sf.SurvformError, match="another order"):
+            sf.coxph(model, moved, weights=w)
+        recoded = sf.coxph(model, data.assign(ill=data.ill + 5), weights=w).fit()
+        assert_close(recoded.params, sf.coxph(model, data, weights=w.values).fit().params)
+    with pytest.raises(sf.SurvformError, match="another order"):
+        treatment * sf.ipcw(loss, moved, id="id")
+
+
+def test_weights_from_rows_are_doubted_in_an_analysis_of_subjects():
+    with pytest.warns(sf.SurvformWarning, match="each row as a person"):
+        sf.coxph("Surv(start, stop, lost) ~ a", LONG, id="id", weights=sf.ipw("a ~ ill", LONG))

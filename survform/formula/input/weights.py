@@ -1,6 +1,6 @@
 """Weights that say more than their numbers: a survey's design, and weights that were estimated."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.errors import SurvformError, check_option, strict_keywords
 from survform.core.saving import Enveloped, saved
+from survform.formula.input.source import Source
 
 Lonely = Literal["raise", "certainty", "remove", "adjust", "average"]
 Replication = Literal["jackknife", "brr", "bootstrap", "successive-difference"]
@@ -137,6 +138,34 @@ def survey_columns(survey: Survey) -> dict[str, str | ArrayLike]:
     return {name: column for name, column in columns.items() if column is not None}
 
 
+# Of each column: a checksum of its values, and one that also depends on their order.
+Checksums = tuple[tuple[str, int, int], ...]
+
+
+def checksums(source: Source, names: Iterable[Any]) -> Checksums:
+    """Those of the `names` that are columns."""
+    place = 2 * np.arange(len(source), dtype=np.uint64) + 1
+    hashes = {
+        name: pd.util.hash_pandas_object(source[name], index=False).to_numpy()
+        for name in names
+        if isinstance(name, str) and name in source
+    }
+    return tuple((name, int(h.sum()) + len(h), int(h @ place)) for name, h in hashes.items())
+
+
+def check_same_order(first: Checksums, second: Checksums) -> None:
+    """Refuse a column with the same values in another order. One that was recoded tells nothing."""
+    known = {(name, values): order for name, values, order in first}
+    if moved := [
+        name for name, values, order in second if known.get((name, values), order) != order
+    ]:
+        raise SurvformError(
+            f"Estimated weights go with rows by position, but the values of {moved[0]} are in "
+            "another order than when they were estimated. Sort or merge the data first, and then "
+            "estimate the weights."
+        )
+
+
 class EstimatedWeights:
     """The base of what `weights=` takes besides numbers: weights from a model with parameters g.
 
@@ -153,6 +182,8 @@ class EstimatedWeights:
         What joins the rows where the analysis has no `id=` of its own.
     surveyed : bool
         Whether they were estimated under a survey's weights, which the analysis then needs too.
+    checksums : tuple
+        Of the columns that they came from, to notice if the rows have since been sorted.
     """
 
     values: pd.Series | FloatArray
@@ -160,3 +191,4 @@ class EstimatedWeights:
     influence: FloatArray | None = None
     subjects: IntArray | None = None
     surveyed: bool = False
+    checksums: Checksums = ()
