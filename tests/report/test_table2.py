@@ -120,7 +120,7 @@ def test_a_table_of_counts_has_the_time_of_its_offset():
     tabulated = sf.table2(
         "events ~ rx + offset(log(pyears))", counts, {"a": "sex"}, model=sf.poisson, scores=False
     )
-    people = sf.table2(f"{DEATH} ~ rx", COLON, {"a": "sex"}, model=sf.poisson)
+    people = sf.table2(f"{DEATH} ~ rx", COLON, {"a": "sex"}, model=sf.poisson, scores=False)
     assert_frame_equal(tabulated.frame.drop(columns="n"), people.frame.drop(columns="n"))
     assert "N" not in tabulated.layout.header
 
