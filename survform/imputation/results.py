@@ -23,6 +23,7 @@ from survform.inference.pooling import Rubin, Wald
 from survform.inference.prediction import Prediction, as_survival
 from survform.inference.results import effective_size
 from survform.inference.summary import Summary, coefficients
+from survform.metrics.results import ValidatingResults
 
 
 class NotPooled(SurvformError, AttributeError):
@@ -41,7 +42,7 @@ def _absent(fit: Any) -> NoReturn:
 
 
 @saved
-class PooledResults(EffectResults):
+class PooledResults(ValidatingResults):
     """Several imputations' fits, combined by Rubin's rules. Tests are t and F.
 
     Attributes
@@ -62,6 +63,8 @@ class PooledResults(EffectResults):
     >>> list(sf.pool(fits).summary_frame())
     ['coef', 'se', 't', 'df', 'pvalue', 'lower', 'upper', 'fmi']
     """
+
+    _not_a_cohort = "the rows of pooled fits differ by imputation"
 
     def __init__(self, fits: list[EffectResults], df_complete: float, notes: list[str]) -> None:
         self.fits = fits

@@ -92,6 +92,11 @@ def from_counts(counts: FloatArray, sample: Sample, robust: bool) -> Concordance
 
 def concordance(fit: Fit, sample: Sample, cause: Any = None) -> Concordance:
     """That of a fit's linear predictor in some rows, within their strata."""
+    if getattr(fit.model, "population", None) is not None:
+        raise SurvformError(
+            "concordance() is not available for an excess hazard model, whose predictions leave out "
+            "the population's deaths. Compare models by anova()."
+        )
     response, strata = sample.response, None if sample.strata is None else sample.strata.codes
     columns = pd.Index(fit.names).get_indexer(pd.Index(sample.design.coding.names))
     eta = linear_predictor(sample.exog, fit.params[columns], sample.offset)

@@ -95,6 +95,7 @@ def test_optimism_is_that_of_a_loop_by_hand(fitter):
     assert_close(values(fit.validate(at=4, nrep=3, seed=5)), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["lasso", "pspline"])
 def test_each_bootstrap_fit_chooses_its_penalty(kind, monkeypatch):
     lasso, chosen, risks = kind == "lasso", [], results._risks
@@ -111,6 +112,7 @@ def test_each_bootstrap_fit_chooses_its_penalty(kind, monkeypatch):
     assert 0.5 < fit.concordance().estimate < 1
 
 
+@pytest.mark.slow
 def test_the_correction_finds_out_a_model_of_noise():
     noise = pd.DataFrame(np.random.default_rng(1).normal(size=(240, 15))).add_prefix("z")
     fit = sf.coxph(f"{SURV} ~ {' + '.join(noise)}", OLD.join(noise)).fit()
@@ -123,8 +125,21 @@ def test_the_correction_finds_out_a_model_of_noise():
     assert np.ptp(next(curves)) < 0.8 * np.ptp(next(curves))
 
 
+def test_pooled_and_bare_fits_are_validated_on_new_data():
+    fit = sf.coxph(f"{SURV} ~ x + k", OLD).fit()
+    expected, pooled = fit.validate(NEW, 4).table, sf.pool([fit, fit])
+    assert_close(pooled.validate(NEW, 4).table, expected)
+    assert_close(pooled.concordance(NEW).estimate, fit.concordance(NEW).estimate)
+    with pytest.raises(sf.SurvformError, match="newdata="):
+        pooled.validate(at=4)
+    fit.remove_data()
+    assert_close(fit.validate(NEW, 4).table, expected)
+
+
 def test_refusals():
     cox = sf.coxph(f"{SURV} ~ x", OLD).fit()
+    rates = sf.RateTable({"age": [0], "rate": [0.01]}, clocks=["age"])
+    excess = sf.survreg(f"{SURV} ~ x", OLD, rates=rates, rmap={"age": "age"}).fit()
     for call, message in [
         (lambda: cox.validate(NEW), "at=None"),
         (lambda: cox.validate(NEW, 4, nrep=10), "need no correction"),
@@ -136,6 +151,8 @@ def test_refusals():
             "nrep=0",
         ),
         (lambda: MODELS["discrete_hazard"].call().fit().validate(at=3), "at its breaks"),
+        (lambda: excess.concordance(), "excess hazard"),
+        (lambda: excess.validate(NEW, 4), "rates="),
         (lambda: MODELS["cch"].call().fit().validate(at=4), "whole cohort"),
         (lambda: MODELS["clogit"].call().fit().validate(at=4), "sf.validate"),
         (lambda: VARIANTS["smr model"].call().fit().validate(at=4), "rates="),
