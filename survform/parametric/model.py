@@ -20,7 +20,7 @@ from survform.formula.evaluation.design import Accepts
 from survform.formula.input.weights import Survey
 from survform.formula.prepare import prepare
 from survform.formula.sample.partitioned import PartitionedSample
-from survform.formula.sample.sample import Sample
+from survform.formula.sample.sample import Sample, require_events
 from survform.formula.syntax.vocabulary import PENALIZED
 from survform.inference.model import LikelihoodModel
 from survform.inference.variance import Influence
@@ -136,10 +136,7 @@ class SurvReg(LikelihoodModel):
             sample = as_sample(
                 endog, exog, accepts, specials, sides=sides, columns=columns, **options
             )
-        if not sample.n_events:
-            raise SurvformError(
-                f"There are no events in {sample.design.response.label}, so there is nothing to fit."
-            )
+        require_events(sample)
         family = setup.with_scale(setup.chosen_family(dist, metric, df, knots, sample), scale)
         if rates is not None:
             if family.origin < 0:

@@ -87,14 +87,6 @@ def estimable(gram: FloatArray, reference: FloatArray | None = None) -> Any:
     return independent_columns(gram, reference)
 
 
-def require_events(sample: Sample) -> None:
-    """Refuse data with nothing to fit."""
-    if not sample.n_events:
-        raise SurvformError(
-            f"There are no events in {sample.design.response.label}, so there is nothing to fit."
-        )
-
-
 def distinct_rows(matrix: FloatArray) -> tuple[IntArray, FloatArray]:
     """Each row's number among the distinct rows of a matrix, and those rows."""
     codes, examples = find_patterns(matrix.T, len(matrix))

@@ -22,9 +22,9 @@ from survform.formula.evaluation.functions import band_labels, checked_breaks
 from survform.formula.input.weights import Survey
 from survform.formula.prepare import read_sample
 from survform.formula.sample.matrices import far_means, leave_out, with_codings
-from survform.formula.sample.sample import Sample
+from survform.formula.sample.sample import Sample, require_events
 from survform.formula.syntax.expression import Expression
-from survform.rates.cells import CellModel, estimable, require_events, some_rows
+from survform.rates.cells import CellModel, estimable, some_rows
 from survform.rates.discrete.likelihood import Trials
 from survform.rates.discrete.links import LINKS
 from survform.rates.discrete.person_periods import (

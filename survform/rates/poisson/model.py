@@ -19,13 +19,13 @@ from survform.formula.evaluation.design import Accepts
 from survform.formula.input.weights import Survey
 from survform.formula.prepare import prepare
 from survform.formula.sample.matrices import far_means, leave_out
-from survform.formula.sample.sample import Sample
+from survform.formula.sample.sample import Sample, require_events
 from survform.formula.syntax.vocabulary import PENALIZED
 from survform.inference.variance import Influence
 from survform.mortality.excess import excess_problems, with_population
 from survform.mortality.expected_hazard import optional_columns, report_overrun
 from survform.mortality.rate_table import RateTable
-from survform.rates.cells import CellModel, estimable, require_events, some_rows
+from survform.rates.cells import CellModel, estimable, some_rows
 from survform.rates.poisson.excess import Deaths
 from survform.rates.poisson.likelihood import (
     Cells,
