@@ -119,6 +119,8 @@ def suggestion(word: Any, choices: Iterable[Any]) -> str:
 def check_option(name: str, value: Any, choices: Iterable[Any]) -> None:
     """Refuse a value that is not among the choices."""
     choices = list(choices)
+    if choices == [None] and value is not None:
+        raise SurvformError(f"{name}={value!r} is not available here. Leave it out.")
     if np.ndim(value) or value not in choices:
         allowed = ", ".join(map(repr, choices))
         advice = equivalent(f"{name}={value}", choices) or suggestion(value, choices)

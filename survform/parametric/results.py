@@ -1,5 +1,6 @@
 """The results of a parametric survival model."""
 
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
@@ -101,7 +102,9 @@ class SurvRegResults(PredictingResults):
         hazard, family = self._smooth_hazard(), self.model.layout.family
         if family.origin == 0:
             return hazard
-        return ConditionalHazard(**vars(hazard) | {"function": partial(cumhaz_from_zero, family)})
+        return replace(
+            ConditionalHazard(**vars(hazard)), function=partial(cumhaz_from_zero, family)
+        )
 
     def _smooth_hazard(self) -> SmoothHazard:
         """The family with each row's predictors, from which quantities of a single time follow."""

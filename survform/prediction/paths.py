@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from survform.core.arrays import BoolArray, FloatArray, IntArray, row_blocks
-from survform.core.errors import SurvformError, listed
+from survform.core.errors import SurvformError, listed, warn
 from survform.curves.steps import ROUNDING
 from survform.formula.evaluation.design import Design
 from survform.formula.input.source import Source
@@ -68,6 +68,12 @@ class Spans(NamedTuple):
         eventless = replace(design, response=replace(spec, parts=parts))
         given = apply_design(eventless, newdata, response=True, only=[])
         entry, exit = given.with_gaps(given.times.start), given.with_gaps(given.times.exit)
+        if any(reason.startswith("missing") for reason in given.omitted.reasons):
+            warn(
+                f"Rows of the path {listed(names[np.unique(subject[np.isnan(exit)])])} lack an entry "
+                "or an exit, and are left out. A curve is conditional on reaching the first entry "
+                "that is known, and ends at a gap."
+            )
         order = np.lexsort((exit, subject))
         later = subject[order][1:]
         pause = np.where(later == subject[order][:-1], entry[order][1:] - exit[order][:-1], 0)

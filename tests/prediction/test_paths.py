@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import survform as sf
 
@@ -20,3 +21,9 @@ def test_a_path_that_begins_within_an_interval_is_followed_from_the_next():
     )
     np.testing.assert_allclose(found[["survival", "se"]], expected[["survival", "se"]])
     assert found.survival.notna().all()
+
+
+def test_a_missing_entry_does_not_move_the_start_in_silence():
+    fit = sf.coxph("Surv(entry, days, dc != 2) ~ age", MELANOMA).fit()
+    with pytest.warns(sf.SurvformWarning, match="path 1 lack an entry"):
+        fit.survfit(PATHS.assign(entry=[None, 700, 0]), id="id")

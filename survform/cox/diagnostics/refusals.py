@@ -13,7 +13,7 @@ class WithoutCoxChecks:
     def _refuse(self, name: str, advice: str) -> NoReturn:
         raise SurvformError(f"{name}() is not available for {self._kind}. {advice}")
 
-    def check_ph(self, *args: Any, **options: Any) -> NoReturn:
+    def check_ph(self, *args: Any, **options: Any) -> Any:
         """Refused: test an interaction with time instead."""
         self._refuse("check_ph", "Add a term such as x:after(365), and test that.")
 

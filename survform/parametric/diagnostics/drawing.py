@@ -105,7 +105,8 @@ def probability_plot(fit: ParametricFit, ax: "Axes | None", by: Any, labels: Lab
     typical = np.hstack([rows.predictors for rows in parts]).mean(axis=1)
     predictors = list(typical[: 1 + len(family.parameters)])
     if isinstance(family, FixedScale):
-        family, predictors = family.free, [*predictors, family.log_scale]
+        predictors.append(family.log_scale)
+        family = family.free
 
     @np.errstate(all="ignore")
     def height(survival: Any) -> FloatArray:

@@ -198,7 +198,7 @@ class SMR(EventTable):
         )
         groups = cells.groups.iloc[cell[example]].reset_index(drop=True)
         groups[name] = pd.Categorical.from_codes(keys[name][example], spans)
-        sums = {
+        sums: dict[str, Any] = {
             key: np.append(np.bincount(into.ravel(), values[cell]), values[-1])
             for key, values in cells.totals._asdict().items()
             if key in ("n", "time", "events", "expected")
