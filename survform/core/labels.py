@@ -64,7 +64,8 @@ def labelled(term: str, labels: LabelMap) -> str:
 def level_label(term: str, level: Any, labels: LabelMap) -> str:
     """A level in the reader's words, which stand under a key such as "sex=1"."""
     text = f"{level:.10g}" if isinstance(level, float) else str(level)
-    return label_of(f"{bare(term)}={text}", labels, {"True": "Yes", "False": "No"}.get(text, text))
+    name = re.sub(r"^.+? -> .+?: ", "", term)  # without the transition that it belongs to
+    return label_of(f"{bare(name)}={text}", labels, {"True": "Yes", "False": "No"}.get(text, text))
 
 
 def coefficient_label(name: str, labels: LabelMap) -> str:

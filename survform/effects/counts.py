@@ -11,6 +11,7 @@ from survform.formula.evaluation.response import Counts, Outcome, Response, Time
 from survform.formula.input.groups import match_levels
 from survform.formula.sample.sample import Sample
 from survform.formula.syntax.expression import Expression
+from survform.inference.contrasts import restriction
 from survform.inference.model import LikelihoodModel
 
 Levels = Mapping[Expression, tuple[Any, ...]]
@@ -20,7 +21,7 @@ COLUMNS = ["n", "events", "pyears", "rate"]
 def rows_of(model: LikelihoodModel) -> Sample | None:
     """The people's rows, if they are still known. A model of groups has its data read again."""
     if not _is_of_groups(model.rows):
-        return model.rows
+        return model.counted_rows()
     if model.call is None:
         return None
     return model.call.read(model.design.response.label, inputs(model))
@@ -54,6 +55,19 @@ def tally(model: LikelihoodModel, levels: Levels) -> dict[Expression | None, pd.
     sizes = {None: 1} | {factor: len(own) for factor, own in levels.items()}
     tables = {key: pd.DataFrame(np.nan, range(size), COLUMNS) for key, size in sizes.items()}
     return tables | {None: tables[None].assign(events=model.n_events)}
+
+
+def of_term(model: LikelihoodModel, term: str, coded: bool) -> pd.DataFrame:
+    """The counts of a term with a `restriction`, in its own rows: by level if it is `coded`."""
+    within = restriction(model.design, term)
+    assert within is not None
+    coding, (kind, marks) = model.design.coding, within
+    factor = next(column.parts[0][0] for column in coding.columns if column.term == term)
+    levels = {factor: coding.levels[factor]} if coded else {}
+    if (sample := model.rows) is None:
+        return pd.DataFrame(np.nan, range(len(levels[factor]) if coded else 1), COLUMNS)
+    own = sample.take(marks[sample.column(kind).codes] > 0)
+    return of_sample(own, is_weighted(model, sample), levels)[factor if coded else None]
 
 
 def of_sample(

@@ -16,7 +16,7 @@ from survform.effects import counts
 from survform.formula.sample.sample import Sample
 from survform.formula.syntax.expression import Expression
 from survform.formula.syntax.parse import Term, term_name
-from survform.inference.contrasts import forest_table
+from survform.inference.contrasts import forest_table, restriction
 from survform.inference.results import Results
 
 RATIO = ["ratio", "lower", "upper", "pvalue"]
@@ -73,11 +73,16 @@ def ratio_rows(
     rows = []
     for term, own in found.groupby("term", sort=False):
         numbers: Any
+        if model.design is not None and restriction(model.design, term):
+            tables = [counts.of_term(member.model, term, term in coded) for member in fits]
+            mean[term] = sum(tables) / len(fits)
         if term in coded:
-            level, numbers = list(values[term]), mean[term]
+            level, numbers = list(values.get(term, own["level"])), mean[term]
         else:  # a slope is everyone's; one coefficient of several is nobody's in particular
             level = [", ".join(LEVEL.findall(text)) or text for text in own["level"]]
-            numbers = mean[None].iloc[[0] * len(own)] * (np.nan if any(level) else 1)
+            numbers = mean.get(term, mean[None]).iloc[[0] * len(own)] * (
+                np.nan if any(level) else 1
+            )
         own = own.assign(variable=bare(term), level=pd.Series(level, own.index, object))
         rows.append(own.join(numbers.set_axis(own.index)))
     columns = ["term", "variable", "level", "reference", *counts.COLUMNS, *RATIO]

@@ -72,9 +72,9 @@ def recording(from_formula: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(from_formula)
     def _recorded(cls: Any, formula: str, data: Any, *args: Any, **options: Any) -> Any:
         model = from_formula(cls, formula, data, *args, **options)
-        if not args:
-            data = data.copy(deep=False) if isinstance(data, pd.DataFrame) else data
-            model.call = Call(cls.from_formula, formula, data, options, variables_of(model.design))
+        options |= zip(list(inspect.signature(from_formula).parameters)[3:], args, strict=False)
+        data = data.copy(deep=False) if isinstance(data, pd.DataFrame) else data
+        model.call = Call(cls.from_formula, formula, data, options, variables_of(model.design))
         return model
 
     return _recorded

@@ -118,6 +118,18 @@ def difference(design: Design, params: list[str], a: Any, b: Any, time: Any) -> 
     return Difference(change[:, 0], rows, first.index)
 
 
+def restriction(design: Design, term: str) -> tuple[Expression, FloatArray] | None:
+    """If a term holds in some rows only, as in one transition: the factor, and marks of its levels.
+
+    The factor is then the last part of each of the term's columns, and is not in the formula.
+    """
+    coding = design.coding
+    parts = next((column.parts for column in coding.columns if column.term == term), ())
+    if len(parts) > 1 and parts[-1][0] in coding.levels and parts[-1][0] not in design.side.factors:
+        return parts[-1][0], np.asarray(parts[-1][1])
+    return None
+
+
 def forest_table(fit: Fit, ratios: pd.DataFrame) -> tuple[pd.DataFrame, str]:
     """The ratios by term and level, with a row for the reference of each treatment-coded factor.
 
@@ -130,6 +142,8 @@ def forest_table(fit: Fit, ratios: pd.DataFrame) -> tuple[pd.DataFrame, str]:
     for term, positions in fit.terms.items():
         shown = [names[k] for k in positions if names[k] in ratios.index]
         parts = [columns[name].parts for name in shown if name in columns]
+        if parts and restriction(design, term):
+            parts = [p[:-1] for p in parts]
         numeric = [f for p in parts for f, _ in p if f not in design.coding.levels]
         if any(factor.uses.functions & BASES for factor in numeric):
             bases.append(term)

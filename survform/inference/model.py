@@ -197,6 +197,10 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
         """The parameters whose exponentials are ratios."""
         return self.tested
 
+    def counted_rows(self) -> Sample | None:
+        """The rows, with the events and the follow-up that a table is to count."""
+        return self.rows
+
     def with_sample(self, sample: Sample) -> Self:
         """The same model on other rows, or with other terms."""
         return type(self)(sample, **self.options)  # type: ignore[arg-type]

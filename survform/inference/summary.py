@@ -234,7 +234,8 @@ def pooled_causes(sample: Sample) -> list[str]:
         return []
     codes = sample.sum(_causes, combine=lambda parts: tuple(dict.fromkeys(chain(*parts))))
     name = response.parts["event"].label
-    return [f"The codes {listed(codes, 12)} of {name} all count as events."] * (len(codes) > 1)
+    note = f"The codes {listed(codes, 12)} of {name} all count as events."
+    return [f"{note} statecox() models each by itself."] * (len(codes) > 1)
 
 
 def summarize(

@@ -16,7 +16,8 @@ from survform.formula.evaluation.evaluate import Evaluator
 from survform.formula.evaluation.operators import is_in
 from survform.formula.input.columns import as_factor, is_factor, used_levels
 from survform.formula.input.groups import spelling
-from survform.formula.prepare import read_sample
+from survform.formula.input.source import Source
+from survform.formula.prepare import read_columns, read_sample
 from survform.formula.sample.sample import Sample
 from survform.formula.syntax.expression import column_name
 from survform.formula.syntax.spelling import split_sides
@@ -51,7 +52,9 @@ def read_histories(
         subjects = sample.column(sample.id) if whole is sample else whole.extras["subject"]
         origin, since = _followed(whole, at, as_factor(subjects), states, origin, to, absorbing)
         sample = replace(sample, extras=sample.extras | {"since": since[at]})
-    elif state is not None and sample.cluster is None and _goes_on(whole, origin, to):
+        if sample.omitted.rows and whole is not sample:
+            _warn_of_broken_paths(whole, at, Source(data), options["subset"])
+    elif sample.cluster is None and _goes_on(whole, origin, to):
         warn(
             "Some rows seem to go on from others, but each is taken as a subject of its own. Name "
             "the subjects with id=, so that their paths are checked and the standard errors hold."
@@ -62,6 +65,21 @@ def read_histories(
         states, origin, to = [states[k] for k in order], place[origin], place[to]
     times = replace(sample.times, cause=to[at], causes=tuple(states))
     return replace(sample, response=times, extras=sample.extras | {"origin": origin[at]})
+
+
+def _warn_of_broken_paths(whole: Sample, in_use: IntArray, source: Source, subset: Any) -> None:
+    """A baseline covariate is often blank in later rows, which would censor all who change state."""
+    with collected_warnings():
+        lost = np.isin(whole.rows, read_columns(source, {"subset": subset}).rows)
+    lost[in_use] = False
+    subjects = as_factor(whole.extras["subject"])
+    if len(broken := np.intersect1d(subjects.codes[lost], subjects.codes[in_use])):
+        warn(
+            f"Missing values take away part of the path of {len(broken):,} "
+            f"subject{'s' * (len(broken) > 1)}: {listed(subjects.categories[broken])}. The "
+            "transitions in those rows are lost. If a value holds throughout, repeat it in all of "
+            "a subject's rows."
+        )
 
 
 def _declared(sample: Sample, name: Any) -> bool:
@@ -108,7 +126,22 @@ def _states(sample: Sample, state: Any) -> tuple[list[Any], IntArray, IntArray]:
 def _goes_on(sample: Sample, origin: IntArray, to: IntArray) -> bool:
     """Whether some row starts at the time and in the state at which another ends."""
     times = sample.times
-    return bool(np.isin(times.start + 1j * origin, (times.exit + 1j * to)[times.event]).any())
+    if "state" in sample.extras:
+        return bool(np.isin(times.start + 1j * origin, (times.exit + 1j * to)[times.event]).any())
+    # By time alone, late entries would meet events by chance. So nearly all late rows must pair
+    # off with events, and nearly all entries into some state with late rows.
+    late = times.start[times.start > times.start.min()]
+
+    def paired(some: FloatArray, others: FloatArray) -> bool:
+        counts = [pd.Series(v).value_counts() for v in (some, others)]
+        return bool(
+            len(some) >= 10
+            and counts[0].sub(counts[1], fill_value=0).clip(0).sum() < 0.1 * len(some)
+        )
+
+    return paired(late, times.exit[times.event]) and any(
+        paired(times.exit[times.event & (to == k)], late) for k in range(to.max() + 1)
+    )
 
 
 def _followed(
@@ -150,8 +183,8 @@ def _followed(
         later & (pause > 0),
         "There is a gap between rows",
         ends,
-        f"{joined}, since the state is unknown in between. Add the missing row, or end the "
-        "follow-up at the gap.",
+        f"{joined}, since the state is unknown in between. Add the missing row, or fill in its "
+        "blank time, state or id, or end the follow-up at the gap.",
     )
     final = _absorbing(states, origin, to[~np.roll(later, -1)], absorbing)
     others = [name for name, flag in zip(states, final, strict=True) if flag]

@@ -31,7 +31,7 @@ from survform.formula.sample.matrices import centre, without_aliased
 from survform.formula.sample.sample import Sample, require_events
 from survform.inference.model import LikelihoodModel
 from survform.multistate.fitting import are_counts, state_estimator
-from survform.multistate.histories import START, find_state, read_histories
+from survform.multistate.histories import START, entered, find_state, read_histories
 
 Kind = Literal["survival", "rmst", "incidence"]
 Link = Literal["identity", "log", "logit", "cloglog"]
@@ -221,6 +221,7 @@ class PseudoReg(LikelihoodModel):
         self.design = replace(self.design, notes=sample.design.notes)  # no causes are pooled
         ratios = {"log": RATIOS[kind], "logit": "odds ratio", "cloglog": "hazard ratio"}
         self.ratio_name, self.basis = ratios.get(link), self._table[-1]
+        self.n_events = int(self._counted(sample).n_events)
 
     @classmethod
     def from_formula(
@@ -299,6 +300,20 @@ class PseudoReg(LikelihoodModel):
         exog, basis = centre(np.hstack([sample.exog[rows], later]), self.names)
         # In units of the values' variance, the search stops as it does for a log-likelihood.
         return rows, values.ravel(), sample.row_weights[rows] / values.var(), exog, basis
+
+    def _counted(self, sample: Sample) -> Sample:
+        """Follow-up ends at the last of `at`, and only the outcome that is modelled is an event."""
+        times, last = sample.times, self.at[-1]
+        if self.cause is None:
+            event = times.event & (sample.extras["origin"] == list(times.causes).index(START))
+        else:
+            event = entered(sample) == find_state(times.causes, self.cause, "cause")
+        event &= times.exit <= last + sample.design.tolerance
+        exit = np.minimum(times.exit, np.maximum(times.start, last))
+        return replace(sample, response=replace(times, exit=exit, event=event))
+
+    def counted_rows(self) -> Sample | None:
+        return None if self.rows is None else self._counted(self.rows)
 
     def _residuals(self, z: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The values less their means, and the slopes of those in the linear predictor."""

@@ -85,3 +85,25 @@ def test_coverage():
         lower, upper = model.fit().conf_int().loc["x"]
         hits.append(lower < true < upper)
     assert abs(np.mean(hits) - 0.95) < 0.025
+
+
+def test_only_the_outcome_counts_as_an_event():
+    fit = sf.pseudoreg(f"{CAUSES} ~ C(sex)", DATA, 2000, "incidence", "log", cause=3).fit()
+    events = ((DATA["dc"] == 3) & (DATA["days"] <= 2000)).groupby(DATA["sex"]).sum()
+    assert fit.n_events == events.sum()
+    assert sf.ratio_table(fit).frame["events"].tolist() == events.tolist()
+
+
+def test_subgroups_of_a_model_whose_options_were_given_by_position():
+    arguments = f"{DEATH} ~ sex", DATA, 2000, "incidence", "log"
+    table = sf.pseudoreg(*arguments).fit().subgroups("sex", by=["ulc"]).frame
+    alone = sf.pseudoreg(*arguments, subset="ulc == 2").fit()
+    assert_close(table["ratio"].iloc[-1], alone.ratios()["ratio"].iloc[0])
+
+
+def test_a_covariate_that_is_blank_in_later_rows_gets_a_warning():
+    data = simulated(100, np.random.default_rng(1))
+    data["x"] = data["x"].where(data["start"] == 0)
+    with pytest.warns(sf.SurvformWarning, match="part of the path"):
+        sf.pseudoreg(f"{PATHS} ~ x", data, 2, "incidence", cause="dead", **WHO)
+    sf.statefit(f"{PATHS} ~ x", data, subset="start == 0", **WHO)

@@ -275,3 +275,19 @@ def test_coverage_with_a_reset_clock():
         table = found.statefit({"x": 1}, nsim=10_000).summary_frame(4)
         hits.append((table["lower"] < truth(1)) & (truth(1) < table["upper"]))
     assert abs(np.mean(hits) - 0.95) < 0.045
+
+
+def test_a_table_counts_each_transition_by_itself():
+    result = fit("C(arm) + x", shared={"x": DEATHS})
+    table = sf.ratio_table(result).frame
+    columns = ["n", "events", "ratio"]
+    for origin, to in [("well", "ill"), ("ill", "dead")]:
+        own = table[table["variable"] == f"{origin} -> {to}: arm"]
+        rows = RECOVERY[RECOVERY["state"] == origin].assign(event=lambda d, to=to: d["to"] == to)
+        assert own["n"].tolist() == rows.groupby("arm")["id"].nunique().tolist()
+        assert own["events"].tolist() == rows.groupby("arm")["event"].sum().tolist()
+        assert_close(own[columns], sf.ratio_table(result.transition(origin, to)).frame[columns][:2])
+    assert table.set_index("variable").loc["x", "events"] == (RECOVERY["to"] == "dead").sum()
+    assert str(sf.ratio_table(result, labels={"arm=1": "Active"})).count("Active") == 4
+    result.remove_data()
+    assert sf.ratio_table(result).frame["events"].isna().all()

@@ -149,7 +149,8 @@ def test_cuts_order_and_repeats_change_nothing():
 def test_states_follow_from_the_path_even_through_rows_that_are_dropped():
     data = mgus().replace({"state": {"mgus": "start"}})
     data.loc[:300, "sex"] = None
-    given, inferred = fit("sex", data), fit("sex", data, state=None)
+    with pytest.warns(sf.SurvformWarning, match="part of the path of 25 subjects"):
+        given, inferred = fit("sex", data), fit("sex", data, state=None)
     assert inferred.states == ["start", "pcm", "dead"]
     pd.testing.assert_frame_equal(inferred.summary_frame(100), given.summary_frame(100))
 
@@ -256,3 +257,10 @@ def test_coverage():
         true = np.concatenate([*truth, *areas, truth[1] - truth[0]])
         hits.append((table["lower"] < true) & (true < table["upper"]))
     assert np.abs(np.mean(hits, axis=0) - 0.95).max() < 0.035
+
+
+def test_paths_with_neither_id_nor_state_get_a_warning():
+    with pytest.warns(sf.SurvformWarning, match="seem to go on"):
+        sf.statefit(f"{PATHS} ~ 1", mgus())
+    late = mgus().query("state == 'mgus'").assign(start=lambda d: d["stop"] // 9 * (d["id"] % 2))
+    sf.statefit(f"{PATHS} ~ 1", late)
