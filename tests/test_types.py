@@ -16,8 +16,6 @@ from survform.extensions import LikelihoodModel
 
 PUBLIC = {name: getattr(sf, name) for name in sf.__all__}
 MODELS = {name: f for name, f in PUBLIC.items() if inspect.isfunction(f) and hasattr(f, "from_formula")}  # fmt: skip
-# Modules whose public calls still take `Any`, or lack References.
-UNFINISHED = ("person_years.person_years", "population.smr", "population.survexp", "parametric.results", "imputation.results")  # fmt: skip
 
 
 def members(kind):
@@ -68,7 +66,7 @@ def test_every_class_that_is_returned_is_exported():
 
 def test_arguments_have_real_types():
     vague = []
-    for function in (f for f in calls() if not f.__module__.endswith(UNFINISHED)):
+    for function in calls():
         for name, given in inspect.signature(function).parameters.items():
             hint = given.annotation
             free = name in ("self", "cls") or given.kind in (
@@ -96,7 +94,7 @@ def test_every_method_has_references():
     plain = [
         n for n, f in PUBLIC.items() if inspect.isfunction(f) and "References\n" not in f.__doc__
     ]
-    assert set(plain) <= {*tools, "ratio_table", "table1", "table2", "pyears", "smr"}
+    assert set(plain) <= {*tools, "ratio_table", "table1", "table2"}
 
 
 @pytest.mark.slow

@@ -116,7 +116,7 @@ class ChiSquareTest(Displayed):
     Attributes
     ----------
     statistic : float
-    df : int
+    df : int or float
     name : str
         What was tested.
     df_design : int or None
@@ -129,7 +129,7 @@ class ChiSquareTest(Displayed):
     """
 
     statistic: float
-    df: int
+    df: float
     name: str = "Test"
     df_design: int | None = None
 

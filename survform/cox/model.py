@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Literal, Self, cast, get_args
+from typing import Any, ClassVar, Literal, Self, cast, get_args
 
 import numpy as np
 
@@ -42,6 +42,7 @@ from survform.inference.variance import Influence
 from survform.prediction.baseline import Baseline, membership
 from survform.regularized.descent import LinearLikelihood
 from survform.regularized.model import Regularizable, defers_rank
+from survform.regularized.results import RegularizedResults
 
 
 @saved
@@ -91,7 +92,7 @@ class CoxPH(Regularizable):
         dask="times",
     )
     results_class = CoxPHResults
-    regularized_class = RegularizedCoxPHResults
+    regularized_class: ClassVar[type[RegularizedResults] | None] = RegularizedCoxPHResults
     title = "Cox proportional hazards model"
     caches = ("centred", "_remote", "timed_likelihood", "objective", "penalty")
 

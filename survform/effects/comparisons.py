@@ -95,7 +95,7 @@ class Comparisons:
         for factor, levels in coding.levels.items():
             plain = column_name(factor.node) == name or group_name(factor) == name
             if plain and "labels" not in factor.code:
-                codes = [c for col in coding.columns for f, c in col.parts if f == factor]
+                codes: Any = [c for col in coding.columns for f, c in col.parts if f == factor]
                 coded = np.any(codes, axis=0) if codes else np.zeros(len(levels))
                 return [levels[k] for k in np.argsort(coded, kind="stable")]
         return None

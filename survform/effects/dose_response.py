@@ -133,7 +133,8 @@ def dose_response(
     if levels is not None:
         whole = np.sort(levels)
     elif totals is None:
-        whole = np.linspace(*np.sort(np.append(_numbers(values, "at="), ref))[[0, -1]], POINTS)
+        asked = np.append(_numbers(values, "at="), ref)
+        whole = np.linspace(asked.min(), asked.max(), POINTS)
     else:  # even in the values and in their ranks, so that no bend of the curve is missed
         ranked = totals.index[np.linspace(0, len(totals) - 1, 2 * POINTS).astype(int)]
         whole = np.union1d(ranked, np.linspace(ranked[0], ranked[-1], POINTS))

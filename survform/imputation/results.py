@@ -15,6 +15,7 @@ from survform.core.errors import SurvformError, called_function, check_option, s
 from survform.core.labels import LabelMap
 from survform.core.saving import saved
 from survform.effects.results import EffectResults, comparisons
+from survform.formula.arguments import Hypothesis
 from survform.formula.evaluation.coding import constraints
 from survform.formula.sample.sample import Sample
 from survform.imputation.alignment import aligned
@@ -148,7 +149,7 @@ class PooledResults(ValidatingResults):
         terms = {term: self._each[at] for term, at in self.model.terms.items()}
         return self._rubin.tests(terms, "term")
 
-    def wald_test(self, r_matrix: Any, scalar: bool = True) -> Any:  # type: ignore[override]
+    def wald_test(self, r_matrix: Hypothesis, scalar: bool = True) -> Any:  # type: ignore[override]
         """The F test of linear hypotheses, with `statistic`, `df`, `df_denom` and `pvalue`."""
         found = self._rubin.test(*constraints(r_matrix, self.model.names))
         statistic = found["statistic"] if scalar else np.array([[found["statistic"]]])
@@ -162,7 +163,7 @@ class PooledResults(ValidatingResults):
         """Refused: use `test_terms`."""
         raise SurvformError("wald_test_terms() gives chi-square tests. Use test_terms().")
 
-    def t_test(self, r_matrix: Any) -> Any:  # type: ignore[override]
+    def t_test(self, r_matrix: Hypothesis) -> Any:  # type: ignore[override]
         """Estimate and test linear combinations, each with its own degrees of freedom."""
         rows, values = constraints(r_matrix, self.model.names)
         bare = LikelihoodModelResults(self.model, self.record.params, self.record.cov)
@@ -202,7 +203,11 @@ class PooledResults(ValidatingResults):
     ) -> Summary:
         """The pooled fit as a paper reports it, with each fraction of missing information."""
         model, test = self.model, self.global_tests().iloc[0]
-        facts = {"Rows": self.nobs, "Events": self.n_events, "Imputations": len(self.fits)}
+        facts: dict[str, Any] = {
+            "Rows": self.nobs,
+            "Events": self.n_events,
+            "Imputations": len(self.fits),
+        }
         facts |= {"Converged": "yes" if self.converged else "no"}
         frame = self.summary_frame(alpha).rename(columns={"t": "z"})
         ratios = self.ratios(alpha=alpha) if model.ratio_name else frame.iloc[:0]

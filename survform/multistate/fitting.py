@@ -123,7 +123,9 @@ def statefit(
     notes += sample.omitted.notes
     if sample.design.response.kind == "counting" and sample.id is None and sample.cluster is None:
         notes.append(ROWS_AS_SUBJECTS)
-    text = described(sample, "State probabilities", notes) | {"df_design": sample.df_design}
+    text: dict[str, Any] = described(sample, "State probabilities", notes) | {
+        "df_design": sample.df_design
+    }
     table = transition_table(sample)
     return StateCurves(estimator, groups, table, ends, conf_type=conf_type, alpha=alpha, **text)
 

@@ -81,7 +81,7 @@ class StateCoxResults(CoxPHResults):
         fit.converged = self.converged
         fit.record.notes[:] = ["Shared coefficients are estimated from all their transitions."]
         fit.record.cov[:] = self.record.cov[np.ix_(columns, columns)]
-        vars(fit).update(self._steps_of(graph.names[position], columns))
+        fit.__dict__.update(self._steps_of(graph.names[position], columns))
         return fit
 
     def _steps_of(self, name: str, columns: list[int]) -> dict[str, Any]:

@@ -148,8 +148,8 @@ class SurvReg(LikelihoodModel):
         self._set_up(sample, family)
         setup.warn_of_unit(sample.design, family)
         names = [name for names in self.layout.names for name in names]
-        options = {"dist": family, "rates": rates, "robust": robust}
-        super().__init__(self.rows, names=names, robust=robust, options=options)
+        again = {"dist": family, "rates": rates, "robust": robust}
+        super().__init__(self.rows, names=names, robust=robust, options=again)
         self.basis = self.layout.basis
         self.metric, self.knots = family.metric, getattr(family, "knots", None)
         kind, self.ratio_name = KINDS["line" if family.origin < 0 else self.metric]

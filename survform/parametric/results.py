@@ -14,6 +14,7 @@ from survform.core.labels import LabelMap
 from survform.core.newton import Optimum
 from survform.core.saving import saved
 from survform.curves.groups import legend_labels
+from survform.formula.arguments import Columns, PerRow
 from survform.formula.input.groups import with_levels
 from survform.inference.prediction import Prediction, as_survival, checked_times
 from survform.inference.results import Limits
@@ -156,7 +157,9 @@ class SurvRegResults(PredictingResults):
         tests = super()._summary_tests()
         return tests[tests["statistic"].notna() | ~tests.index.str.startswith("Score")]
 
-    def distribution_params(self, newdata: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+    def distribution_params(
+        self, newdata: Columns | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
         """The distribution's parameters on their natural scale, with limits.
 
         `lambda` and `gamma` are those of Lee and Go (1997), such as S = exp(-(lambda t)^gamma) for
@@ -229,6 +232,11 @@ class SurvRegResults(PredictingResults):
         weighted : bool, optional
             Multiply by the weights; by default only "dfbeta" and "dfbetas" are.
 
+        References
+        ----------
+        Cox, D. R. and Snell, E. J. (1968). A general definition of residuals. Journal of the Royal
+        Statistical Society B 30, 248-275.
+
         Examples
         --------
         >>> import survform as sf
@@ -241,7 +249,7 @@ class SurvRegResults(PredictingResults):
     def plot_residuals(
         self,
         kind: str = "martingale",
-        against: Any = None,
+        against: PerRow | None = None,
         *,
         labels: LabelMap = None,
         ax: "Axes | None" = None,
@@ -322,7 +330,7 @@ class SurvRegResults(PredictingResults):
         *,
         kind: PlotKind | None = None,
         by: str | list[str] | None = None,
-        newdata: Any = None,
+        newdata: Columns | None = None,
         method: Limits = "wald",
         alpha: float = 0.05,
         labels: LabelMap = None,

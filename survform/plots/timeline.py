@@ -38,7 +38,7 @@ def draw_timeline(
     if len(chosen := lines[lines["subcohort"]]):
         ax.hlines(*_spans(chosen), color="#F0E442", linewidth=1.5 * size, label="Subcohort")
     for position, part in lines.groupby("line"):
-        label = wrapped(labels[position]) if 1 < len(labels) <= MOST_IN_LEGEND else None
+        label = wrapped(labels[position]) if 1 < len(labels) <= MOST_IN_LEGEND else "_nolegend_"
         ax.hlines(*_spans(part), linewidth=size / 3.5, label=label, **drawn(ax).latest[position])
     sets = marks.groupby("set").agg(time=("time", "first"), low=("y", "min"), high=("y", "max"))
     ax.vlines(sets["time"], sets["low"], sets["high"], color=GREY, linewidth=0.6, linestyle=":")
@@ -46,7 +46,7 @@ def draw_timeline(
         style = MARKS.get(kind, {"marker": EVENT_MARKERS[k % len(EVENT_MARKERS)], "color": "black"})
         ax.plot(part["time"], part["y"], ls="none", markersize=size, label=wrapped(kind), **style)
     named = np.arange(len(names) if len(names) <= MOST_NAMED else 0)
-    ax.set_yticks(named, [literal(names[k]) for k in named], fontsize=FONT_SIZE - 1)
+    ax.set_yticks(named, [literal(names[k]) for k in named.tolist()], fontsize=FONT_SIZE - 1)
     ax.set(ylim=(len(names), -1), xlabel=literal(titles["x"]), ylabel=literal(titles["y"]))
     ax.legend(
         title=wrapped(legend[1]) or None,

@@ -19,7 +19,8 @@ def _units(sample: Sample) -> IntArray:
     grouped = (
         original.cluster is not None or original.id is not None or original.sampling is not None
     )
-    return np.unique(original.units if grouped else sample.rows, return_inverse=True)[1]
+    units = original.units if grouped else None
+    return np.unique(sample.rows if units is None else units, return_inverse=True)[1]
 
 
 def checked_folds(folds: Any, sample: Sample) -> int | IntArray:

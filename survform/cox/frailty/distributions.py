@@ -75,7 +75,7 @@ class Gaussian(Penalty):
     exact = False
 
     def cost(self, z: FloatArray, plain: Evaluation) -> Cost:
-        return Cost(z @ z / 2 / self.theta, z / self.theta, np.full(len(z), 1 / self.theta))
+        return Cost(float(z @ z) / 2 / self.theta, z / self.theta, np.full(len(z), 1 / self.theta))
 
     def correction(self, at: Effects) -> float:
         """Laplace's approximation to the marginal log-likelihood, less the penalized partial one."""

@@ -26,7 +26,9 @@ class HazardCounts(Counts):
     @classmethod
     def from_counts(cls, counts: Counts, turns: FloatArray) -> "HazardCounts":
         """The same cells."""
-        return cls(*(getattr(counts, name) for name in Counts.__dataclass_fields__), turns)
+        return cls(
+            **{name: getattr(counts, name) for name in Counts.__dataclass_fields__}, turns=turns
+        )
 
     @cached_property
     def _steps(self) -> tuple[FloatArray, FloatArray]:

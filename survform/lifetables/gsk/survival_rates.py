@@ -61,7 +61,7 @@ class Settings:
             )
         if window is not None and not (isinstance(window, int | float | np.number) and window > 0):
             raise SurvformError(f"window={window!r} must be a length of time, such as window=3.")
-        options = scale, variance, checked_add(add), window
+        options = scale, variance, checked_add(add), None if window is None else float(window)
         return cls(np.sort(times).astype(float), not np.ndim(at), *options)
 
 

@@ -13,7 +13,7 @@ from survform.core.labels import LabelMap
 from survform.core.saving import saved
 from survform.curves.groups import by_level, find_group, group_labels
 from survform.curves.runs import quotient
-from survform.formula.arguments import PerRow
+from survform.formula.arguments import Data, Level, Numbers, PerRow, RowWeights
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.groups import Groups, with_levels
 from survform.formula.input.weights import Survey
@@ -61,7 +61,7 @@ class PersonYears(EventTable):
         self.table = self._tidy(sums | self._limits)
 
     def rate_ratios(
-        self, term: str | None = None, reference: Any = None, alpha: float | None = None
+        self, term: str | None = None, reference: Level | None = None, alpha: float | None = None
     ) -> pd.DataFrame:
         """The rate at each level of one term against a reference level, crude and adjusted.
 
@@ -80,6 +80,11 @@ class PersonYears(EventTable):
             The term's column; the crude `ratio, lower, upper, pvalue`; and Mantel and Haenszel's
             `mh_ratio, mh_lower, mh_upper, mh_pvalue`, stratified by all the other terms. The
             reference has ratios of 1 and no limits.
+
+        References
+        ----------
+        Greenland, S. and Robins, J. M. (1985). Estimation of a common effect parameter from sparse
+        follow-up data. Biometrics 41, 55-68.
 
         Examples
         --------
@@ -102,7 +107,7 @@ class PersonYears(EventTable):
         columns = crude | {f"mh_{name}": values for name, values in adjusted.items()}
         return with_levels(levels, np.arange(len(levels)), columns)
 
-    def standardize(self, weights: Any, over: str | None = None) -> pd.DataFrame:
+    def standardize(self, weights: Numbers, over: str | None = None) -> pd.DataFrame:
         """Directly standardized rates: in each group, a weighted mean of its rates over one term.
 
         Parameters
@@ -118,6 +123,11 @@ class PersonYears(EventTable):
         DataFrame
             The other grouping columns and `pyears, events, crude, rate, se, lower, upper`, with
             Fay and Feuer's gamma limits.
+
+        References
+        ----------
+        Fay, M. P. and Feuer, E. J. (1997). Confidence intervals for directly standardized rates: a
+        method based on the gamma distribution. Statistics in Medicine 16, 791-801.
 
         Examples
         --------
@@ -248,12 +258,12 @@ def _mantel_haenszel(events: FloatArray, time: FloatArray, base: int) -> tuple[A
 @strict_keywords
 def pyears(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    weights: Any = None,
+    weights: RowWeights | None = None,
     id: PerRow | None = None,
     survey: Survey | None = None,
-    subset: Any = None,
+    subset: PerRow | None = None,
     missing: str = "drop",
     per: float = 1,
     alpha: float = 0.05,
@@ -288,6 +298,11 @@ def pyears(
     Returns
     -------
     PersonYears
+
+    References
+    ----------
+    Breslow, N. E. and Day, N. E. (1987). Statistical Methods in Cancer Research, volume II: The
+    Design and Analysis of Cohort Studies. IARC.
 
     Examples
     --------

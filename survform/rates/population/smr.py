@@ -14,7 +14,7 @@ from survform.core.labels import LabelMap
 from survform.core.linalg import quadratic_form
 from survform.core.saving import saved
 from survform.curves.groups import by_level, find_group, group_labels
-from survform.formula.arguments import PerRow
+from survform.formula.arguments import Data, Level, Numbers, PerRow, RowWeights
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.groups import with_levels
 from survform.formula.input.weights import Survey
@@ -78,7 +78,7 @@ class SMR(EventTable):
             names = listed(group_labels(cells.groups[impossible]), quote=False)
             warn(f"There is no SMR for {names}, where there are events but none is expected.")
 
-    def compare(self, reference: Any = None) -> pd.DataFrame:
+    def compare(self, reference: Level | None = None) -> pd.DataFrame:
         """Each group's SMR against that of a `reference` level, by default the first.
 
         Returns
@@ -112,7 +112,7 @@ class SMR(EventTable):
         columns |= {"z": z, "statistic": z**2, "df": np.ones(len(z), int), "pvalue": pvalue}
         return with_levels(groups, others, columns)
 
-    def tests(self, scores: Any = None) -> pd.DataFrame:
+    def tests(self, scores: Numbers | None = None) -> pd.DataFrame:
         """Test that all groups have one SMR, whatever it is, and given `scores` test for a trend.
 
         Parameters
@@ -253,14 +253,14 @@ class SMR(EventTable):
 @strict_keywords
 def smr(
     formula: str,
-    data: Any,
+    data: Data,
     rates: RateTable,
     rmap: Mapping[str, Any],
     *,
-    weights: Any = None,
+    weights: RowWeights | None = None,
     id: PerRow | None = None,
     survey: Survey | None = None,
-    subset: Any = None,
+    subset: PerRow | None = None,
     missing: str = "drop",
     alpha: float = 0.05,
     robust: bool | None = None,
@@ -284,6 +284,14 @@ def smr(
     Returns
     -------
     SMR
+
+    References
+    ----------
+    Breslow, N. E. (1975). Analysis of survival data under the proportional hazards model.
+    International Statistical Review 43, 45-57.
+
+    Breslow, N. E. and Day, N. E. (1987). Statistical Methods in Cancer Research, volume II: The
+    Design and Analysis of Cohort Studies. IARC.
 
     Examples
     --------

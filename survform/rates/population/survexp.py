@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.display import Displayed, Section
@@ -26,7 +27,7 @@ from survform.curves.runs import quotient
 from survform.curves.shapes import Shape
 from survform.curves.steps import Steps, each_with, take
 from survform.curves.uncertainty import CurveErrors
-from survform.formula.arguments import PerRow
+from survform.formula.arguments import Data, PerRow, RowWeights
 from survform.formula.evaluation.design import Accepts
 from survform.formula.evaluation.surv import in_units, refuse_rows
 from survform.formula.input.groups import with_levels
@@ -211,7 +212,7 @@ class SurvExp(Displayed):
         """Limits are at level 1 - alpha."""
         return self.observed.alpha
 
-    def summary_frame(self, times: Any = None) -> pd.DataFrame:
+    def summary_frame(self, times: ArrayLike | None = None) -> pd.DataFrame:
         """The three curves at the times where someone leaves, or at chosen `times`.
 
         Returns
@@ -316,16 +317,16 @@ def _potential(lives: ExpectedHazard, group: IntArray, start: float, method: Met
 @strict_keywords
 def survexp(
     formula: str,
-    data: Any,
+    data: Data,
     rates: RateTable,
     rmap: Mapping[str, Any],
     *,
     method: Method = "ederer2",
     potential: PerRow | None = None,
-    weights: Any = None,
+    weights: RowWeights | None = None,
     id: PerRow | None = None,
     survey: Survey | None = None,
-    subset: Any = None,
+    subset: PerRow | None = None,
     missing: str = "drop",
     start_time: float | None = None,
     conf_type: Literal["log", "plain"] = "log",
