@@ -37,7 +37,9 @@ def _checked(fit: Results, data: Any) -> Call:
     try:
         call = _call(fit, data)
         with collected_warnings():
-            again = call.again().fit(fit.params if fit.converged else None)
+            # AIC is so flat at its least that the penalty it chooses depends a little on the start.
+            warm = fit.converged and not fit.model.smoothing
+            again = call.again().fit(fit.params if warm else None)
         finite = ~fit.record.infinite
         if again.params.index.equals(fit.params.index) and all(
             np.allclose(a[finite], b[finite], rtol=1e-3, atol=1e-6, equal_nan=True)

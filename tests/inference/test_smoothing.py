@@ -254,3 +254,32 @@ def test_size_and_coverage(robust):
         covered.append((table["lower"] < np.sin(grid)) & (np.sin(grid) < table["upper"]))
     size, coverage = np.mean(np.less(pvalues, 0.05)), np.mean(covered)
     assert size < 0.065 and 0.93 < coverage < 0.98, (size, coverage)
+
+
+@pytest.mark.parametrize("x", ["thick", "age"])
+def test_a_spline_has_its_df_where_the_likelihood_is_not_concave(x):
+    """Of an excess hazard: at the start for the thickness, and near the maximum for age."""
+    table = {"age": [0, 50, 65, 75], "rate": [0.004, 0.02, 0.05, 0.15]}
+    population = {"rates": sf.RateTable(table, clocks=["age"]), "rmap": {"age": "age"}}
+    formula = f"Surv(days / 365.25, dc != 2) ~ pspline({x}, df=2)"
+    fit = sf.survreg(formula, sf.datasets.load("melanoma"), **population).fit()
+    assert fit.converged
+    assert_close(fit.edf.iloc[0], 2, 1e-5)
+
+
+def test_a_penalty_that_does_not_settle_gives_a_warning(monkeypatch):
+    monkeypatch.setattr("survform.inference.penalties.smoothing.MAX_ROUNDS", 1)
+    with pytest.warns(sf.SurvformWarning, match="did not settle"):
+        sf.coxph(DEATH + "pspline(age, df=2)", VETERAN).fit()
+
+
+@pytest.mark.filterwarnings("ignore:.*did not settle")
+def test_subgroups_of_a_fit_whose_penalty_depends_on_the_start(monkeypatch):
+    monkeypatch.setattr("survform.inference.penalties.smoothing.AIC_ROUNDS", 1)
+    fit = sf.coxph(
+        "Surv(rfstime, status) ~ pspline(age, df=0) + hormon", sf.datasets.load("gbsg")
+    ).fit()
+    assert not np.allclose(
+        fit.model.with_sample(fit.model.sample).fit(fit.params).params, fit.params, rtol=1e-3
+    )
+    assert fit.subgroups("hormon", by=["size > 25"]).frame["n"].sum() == fit.nobs

@@ -19,7 +19,7 @@ from scipy import optimize
 
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.display import chi2_pvalue
-from survform.core.errors import SurvformError
+from survform.core.errors import SurvformError, warn
 from survform.core.linalg import independent_columns, inverse
 from survform.core.newton import Evaluation, newton_step
 from survform.core.saving import saved, saved_as
@@ -29,6 +29,19 @@ from survform.inference.pooling import Wald
 
 REACH = 14.0  # how far the log of a weight may go from where it balances the information
 MAX_ROUNDS, AIC_ROUNDS = 50, 10
+UNSETTLED = 0.1  # degrees of freedom, which is R's tolerance
+
+
+def _concave(plain: Evaluation) -> Evaluation:
+    """With |H| for an information H that is indefinite, as an excess or cure model's may be."""
+    information = np.nan_to_num(plain.information)
+    scale = np.outer(
+        *[np.sqrt(np.abs(information.diagonal()) + 1e-9 * np.abs(information).max())] * 2
+    )
+    values, vectors = np.linalg.eigh(information / np.where(scale > 0, scale, 1))
+    if values[0] > -1e-5:
+        return plain
+    return plain._replace(information=vectors * np.abs(values) @ vectors.T * scale)
 
 
 @saved
@@ -119,6 +132,10 @@ class Smoothing(Penalty):
         term = replace(self.terms[k], weight=float(np.exp(log_weight)))
         return replace(self, terms=(*self.terms[:k], term, *self.terms[k + 1 :]))
 
+    def _df(self, k: int, plain: Evaluation) -> float:
+        rows = np.eye(self.size)[self.terms[k].at]
+        return self.degrees(inverse(plain.information + self.matrix), rows)
+
     def tuned(self, likelihood: Likelihood, z: FloatArray) -> tuple[Self, FloatArray]:
         """The penalty with its weights chosen, and a start near the maximum.
 
@@ -129,30 +146,46 @@ class Smoothing(Penalty):
         chosen = [k for k, term in enumerate(self.terms) if term.df is not None]
         for k in chosen:
             penalty = penalty._with(k, self.terms[k].balance(plain.information))
+        moves, reach = np.zeros(len(self.terms)), np.full(len(self.terms), 4 * REACH)
+        unsettled = np.zeros(len(self.terms), dtype=bool)
         for turn in range(MAX_ROUNDS if chosen else 0):
             found = penalty.search(likelihood, z, initial=penalty.penalize(plain, z))
             if not (found.converged or found.infinite.any()):
                 break
             # A coefficient that runs away starts afresh, so that the fit sees it run.
-            plain, before = likelihood(found.params), penalty
+            plain, before, moves = likelihood(found.params), moves, np.zeros(len(moves))
             for k in chosen:
                 if self.terms[k].df or turn < AIC_ROUNDS:
-                    penalty = penalty._with(k, penalty._best(k, plain, found.params))
+                    now = np.log(penalty.terms[k].weight)
+                    move = penalty._best(k, plain, found.params) - now
+                    aim = self.terms[k].df or penalty._with(k, now + move)._df(k, plain)
+                    unsettled[k] = abs(penalty._df(k, plain) - aim) > UNSETTLED
+                    if move * before[k] < 0 and abs(move) > abs(before[k]) / 2:  # it swings
+                        reach[k] = abs(before[k]) / 2
+                    moves[k] = np.clip(move, -reach[k], reach[k])
+                    penalty = penalty._with(k, now + moves[k])
             z, plain = (found.params, plain) if found.converged else (z, likelihood(z))
-            moves = [abs(np.log(penalty.terms[k].weight / before.terms[k].weight)) for k in chosen]
-            if max(moves) < 1e-7:
+            if np.abs(moves).max() < 1e-7:
                 break
+        for k in np.flatnonzero(unsettled):
+            warn(
+                f"The penalty of {self.terms[k].name} did not settle, so it is not the one asked for: "
+                "the data say little about this curve. Give theta=, or use rcs()."
+            )
         return penalty, z
 
     def _best(self, k: int, plain: Evaluation, z: FloatArray) -> float:
         """The log of one term's weight, were the log-likelihood quadratic around z."""
         term = self.terms[k]
-        rows, now = np.eye(self.size)[term.at], float(np.log(term.weight))
+        now = float(np.log(term.weight))
         low, high = term.balance(plain.information) + REACH * np.array([-1, 1])
 
+        # An indefinite information gives the df now, and its concave form how they change.
+        actual, plain = plain, _concave(plain)
+        gap = self._df(k, actual) - self._df(k, plain)
+
         def df(log_weight: float) -> float:
-            trial = self._with(k, log_weight)
-            return trial.degrees(inverse(plain.information + trial.matrix), rows)
+            return self._with(k, log_weight)._df(k, plain)
 
         def half_aic(log_weight: float) -> float:
             step = newton_step(*self._with(k, log_weight).penalize(plain, z)[1:])
@@ -168,7 +201,8 @@ class Smoothing(Penalty):
                 f"{term.name} cannot have df={term.df:g}: these data allow it from {least:.3g} to "
                 f"{most:.3g}. Give a df= in that range; a column with few values is better as C(x)."
             )
-        return float(optimize.brentq(lambda w: df(w) - term.df, low, high, xtol=1e-10))
+        target = np.clip(term.df - gap, least, most)
+        return float(optimize.brentq(lambda w: df(w) - target, low, high, xtol=1e-10))
 
     def _check_identified(self, plain: Evaluation) -> None:
         """Refuse a spline whose straight line, which has no penalty, repeats other terms."""
@@ -177,7 +211,7 @@ class Smoothing(Penalty):
         free = np.vstack(
             [unit[~np.isin(range(self.size), np.hstack([t.at for t in self.terms]))], *lines]
         )
-        gram = free @ plain.information @ free.T
+        gram = free @ _concave(plain).information @ free.T
         for term, kept in zip(splines[::-1], independent_columns(gram)[::-1], strict=False):
             if not kept:
                 raise SurvformError(
