@@ -8,9 +8,10 @@ import pandas as pd
 
 from survform.core.arrays import FloatArray, linear_predictor
 from survform.core.display import Displayed, Section, critical_value
-from survform.core.errors import SurvformError
+from survform.core.errors import SurvformError, listed, warn
 from survform.core.risksets import RiskSets
 from survform.core.saving import saved
+from survform.formula.evaluation.design import MAIN
 from survform.formula.evaluation.response import Outcome, Times
 from survform.formula.prepare import apply_design
 from survform.formula.sample.sample import Sample
@@ -96,6 +97,17 @@ def concordance(fit: Fit, sample: Sample, cause: Any = None) -> Concordance:
         raise SurvformError(
             "concordance() is not available for an excess hazard model, whose predictions leave out "
             "the population's deaths. Compare models by anova()."
+        )
+    if getattr(fit.model, "options", {}).get("rates") is not None:
+        raise SurvformError(
+            "concordance() is not available with rates=: the model ranks the ratios to the "
+            "population's rates, and not the risks. Fit it without rates=, with age as a term."
+        )
+    sides = [f"{k}=" for k, coding in fit.design.codings.items() if k != MAIN and coding.factors]
+    if sides:
+        warn(
+            "concordance() ranks by the formula's terms alone, and leaves out those of "
+            f"{listed(sides, quote=False)}. The row harrell of validate(at=) uses them all."
         )
     response, strata = sample.response, None if sample.strata is None else sample.strata.codes
     columns = pd.Index(fit.names).get_indexer(pd.Index(sample.design.coding.names))

@@ -50,6 +50,11 @@ def test_concordance_of_an_accelerated_model_and_of_matched_sets():
     assert_close(sets.summary_frame(), cox.concordance().summary_frame())
 
 
+def test_concordance_says_which_terms_it_leaves_out():
+    with pytest.warns(sf.SurvformWarning, match="leaves out those of ancillary="):
+        VARIANTS["ancillary"].call().fit().concordance()
+
+
 def test_competing_risks_have_one_concordance():
     fit = sf.finegray("Surv(time, status, censored=0) ~ x + k", COHORT, cause=2).fit()
     assert_close(fit.concordance(COHORT).estimate, fit.concordance().estimate)
@@ -152,6 +157,7 @@ def test_refusals():
         ),
         (lambda: MODELS["discrete_hazard"].call().fit().validate(at=3), "at its breaks"),
         (lambda: excess.concordance(), "excess hazard"),
+        (lambda: VARIANTS["smr model"].call().fit().concordance(), "rates="),
         (lambda: excess.validate(NEW, 4), "rates="),
         (lambda: MODELS["cch"].call().fit().validate(at=4), "whole cohort"),
         (lambda: MODELS["clogit"].call().fit().validate(at=4), "sf.validate"),
