@@ -407,7 +407,9 @@ class Results(saving.Enveloped, Estimates):
         """The tests at the foot of the summary, indexed by their names in words."""
         kind = " (robust)" if self.model.robust else ""
         names = {"lr": "Likelihood ratio", "score": f"Score{kind}", "wald": f"Wald{kind}"}
-        tests = self.global_tests().rename(index=names)
+        tests = self.global_tests()
+        # Far from the estimates the information may not be positive, and there is no score test.
+        tests = tests[tests["statistic"].notna() | (tests.index != "score")].rename(index=names)
         if self.model.smoothing:
             own = self.penalized_terms()
             tests = pd.concat(

@@ -152,11 +152,6 @@ class SurvRegResults(PredictingResults):
         signed = family.origin < 0 and query.which in ("quantile", "mean")
         return Prediction(*found.record) if signed else found
 
-    def _summary_tests(self) -> pd.DataFrame:
-        """Far from the estimates the information may not be positive, and there is no score test."""
-        tests = super()._summary_tests()
-        return tests[tests["statistic"].notna() | ~tests.index.str.startswith("Score")]
-
     def distribution_params(
         self, newdata: Columns | None = None, alpha: float = 0.05
     ) -> pd.DataFrame:

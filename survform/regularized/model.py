@@ -71,8 +71,8 @@ def defers_rank(sample: Sample) -> bool:
 
 
 def shared_weights(sample: Sample) -> FloatArray:
-    """Each input row's weight, shared among its episodes, so that cutting it changes no penalty."""
-    return sample.row_weights / np.bincount(sample.input_row)[sample.input_row]
+    """Each subject's weight, shared among its episodes, so that cutting it changes no penalty."""
+    return sample.row_weights / np.bincount(sample.subject)[sample.subject]
 
 
 def _recoded(sample: Sample, coding: Coding, keeps_collinear: bool = True) -> Sample:
@@ -112,7 +112,7 @@ class Regularizable(LikelihoodModel):
         """Fit the lasso or the elastic net. There may be more columns than rows.
 
         It minimizes -loglike / n + alpha (L1_wt |b| + (1 - L1_wt) b^2 / 2), summed over the
-        penalized coefficients, where n is the weighted number of rows.
+        penalized coefficients, where n is the weighted number of rows, or with id= of subjects.
 
         Parameters
         ----------

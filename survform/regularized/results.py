@@ -58,7 +58,7 @@ class RegularizedResults(PredictingResults):
     bse = tvalues = pvalues = normalized_cov_params = property(_refused)
     conf_int = cov_params = t_test = wald_test = get_prediction = bootstrap = _refused
     global_tests = test_terms = wald_test_terms = t_test_pairwise = get_nlfun = _refused
-    check_ph = assess = calibration = goodness_of_fit = _refused
+    check_ph = assess = calibration = goodness_of_fit = subgroups = _refused
 
     @property
     def params(self) -> pd.Series:

@@ -104,7 +104,13 @@ VARIANTS = {
     "smr model": model(sf.poisson, **RATES),
     "excess poisson": model(sf.poisson, excess=True, **LOW_RATES),
     "excess weibull": model(sf.survreg, **LOW_RATES),
+    "pspline": model(sf.coxph, extra=" + pspline(age, df=3)", ties="breslow"),
+    "ridge": model(sf.poisson, extra=" + ridge(age, family, df=1, scale=False)"),
 }
+# The lasso has no standard errors, so of the checks on results it takes only its own.
+PENALIZED = {name: VARIANTS[name] for name in ("pspline", "ridge")} | {
+    "lasso": Analysis(sf.coxph, lambda m: m.fit_regularized(0.02).params.to_frame(), {"ties": "breslow"}, "x + g"),
+}  # fmt: skip
 ESTIMATES = {
     "survfit": Analysis(sf.survfit, lambda curves: curves.summary_frame([1, 4])),
     "cuminc": Analysis(sf.cuminc, lambda curves: curves.summary_frame([1, 4])),

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import survform as sf
-from tests.contract.analyses import COHORT, MODELS, VARIANTS, quietly
+from tests.contract.analyses import COHORT, MODELS, PENALIZED, VARIANTS, quietly
 from tests.reference import assert_close
 
 EVERY = MODELS | VARIANTS
@@ -32,7 +32,7 @@ def joint(name):
 def test_dose_response(name):
     fit = fit_of(name, "rcs(dose, [2, 4, 6])")
     curve = fit.dose_response("dose", ref=4, at=[2, 4, 7])
-    linear = fit.predict({"dose": [2, 4, 7], "k": 0}).to_numpy()
+    linear = fit.predict({"dose": [2, 4, 7], "k": 0, "age": 50, "family": 0}).to_numpy()
     assert_close(np.log(curve.table["ratio"]), linear - linear[1])
     assert curve.table.iloc[1].tolist() == [4, 1, 1, 1]
     bend = fit.params.index.get_loc("rcs(dose, [2, 4, 6])[1]")
@@ -87,6 +87,10 @@ def test_pooling(name):
     frames = sf.impute(
         f"{EVERY[name].response} ~ x + k{EVERY[name].extra}", holes, 2, seed=1, maxiter=1
     )
+    if name in PENALIZED:
+        with pytest.raises(sf.SurvformError, match="cannot combine penalized"):
+            sf.pool(fit_of(name, terms, frame) for frame in frames)
+        return
     pooled = sf.pool(fit_of(name, terms, frame) for frame in frames)
     for state in pooled.model.design.memory.states.values():
         terms = terms.replace("3", str(state["knots"].tolist()))

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 import survform as sf
-from tests.contract.analyses import ALL, COHORT, ESTIMATES, MODELS, STATISTICS, quietly
+from tests.contract.analyses import ALL, COHORT, ESTIMATES, MODELS, PENALIZED, STATISTICS, quietly
 from tests.reference import assert_close
 
 
@@ -16,7 +16,7 @@ def each(analyses, but=()):
     return pytest.mark.parametrize("analysis", [analyses[name] for name in names], ids=names)
 
 
-every, timed = each(ALL), each(ALL, but=["clogit"])
+every, timed = each(ALL | PENALIZED), each(ALL | PENALIZED, but=["clogit"])
 NO_ENTRY = ["clogit", "gsk", "lifetable", "pseudo", "pseudoreg"]
 FIRST = COHORT.index == 0
 
@@ -147,7 +147,7 @@ def test_entry_at_or_after_exit(analysis):
             assert_close(found, analysis.numbers(COHORT[1:], None, response))
 
 
-@each(STATISTICS, but=["clogit"])
+@each(STATISTICS | PENALIZED, but=["clogit"])
 def test_time_zero_is_kept_or_named(analysis):
     data = COHORT.assign(time=COHORT.time.mask(FIRST, 0), event=COHORT.event.mask(FIRST, 1))
     if analysis.function == sf.survreg:
@@ -283,7 +283,7 @@ def test_breaks_beyond_the_last_time_give_empty_intervals():
     assert np.isnan([life["q"], life["hazard"], rates["rate"]]).all()
 
 
-@each(STATISTICS, but=["cch", "clogit", "frailty"])
+@each(STATISTICS | PENALIZED, but=["cch", "clogit", "frailty"])
 def test_millions_at_risk_do_not_overflow(analysis):
     with quietly():  # such weights look like a survey's
         small, large = (
@@ -305,19 +305,19 @@ def test_a_factor_with_thousands_of_levels_is_refused(analysis):
 # After the fit
 
 
-@each(STATISTICS)
+@each(STATISTICS | PENALIZED)
 def test_shuffling_rows_changes_nothing(analysis):
     assert_close(analysis.numbers(COHORT.sample(frac=1, random_state=1)), analysis.numbers())
 
 
-@each(STATISTICS, but=["cch"])
+@each(STATISTICS | PENALIZED, but=["cch"])
 def test_weights_are_repeated_rows(analysis):
     assert_close(
         analysis.numbers(weights="w"), analysis.numbers(COHORT.loc[COHORT.index.repeat(COHORT.w)])
     )
 
 
-@each(STATISTICS, but=NO_ENTRY)
+@each(STATISTICS | PENALIZED, but=[*NO_ENTRY, "lasso"])  # whose n, without id=, counts rows
 def test_cutting_rows_in_two_changes_nothing(analysis):
     whole, middle = COHORT.reset_index(names="id"), (COHORT.entry + COHORT.time) / 2
     halves = pd.concat([whole.assign(time=middle, event=0), whole.assign(entry=middle)])

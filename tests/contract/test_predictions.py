@@ -69,7 +69,7 @@ def test_each_row_may_start_at_its_own_time(fits, name):
 def test_a_path_adds_up_the_hazards_of_its_rows(name):
     with quietly():
         fit = fitted(name, "Surv(entry, time, event)")
-    path = NEW[:2].assign(entry=[4, 0], time=[8, 4], who="a", site=0)
+    path = NEW[:2].assign(entry=[4, 0], time=[8, 4], who="a", site=0, age=50, family=0)
     each = fit.predict(path, "cumhaz", [4, 8]).to_numpy()
     curve = fit.survfit(path, id="who").summary_frame(8)
     assert_close(curve["cumhaz"], each[1, 0] + each[0, 1] - each[0, 0])

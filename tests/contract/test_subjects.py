@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import survform as sf
-from tests.contract.analyses import ALL, COHORT, MODELS, STATISTICS, VARIANTS, quietly
+from tests.contract.analyses import ALL, COHORT, MODELS, PENALIZED, STATISTICS, VARIANTS, quietly
 from tests.reference import assert_close, read_data, stored
 
 SPAN = "Surv(start, time, event)"
@@ -27,7 +27,11 @@ def in_pieces(data):
 
 
 PIECES = in_pieces(WHOLE)
-FOLLOWED = {k: v for k, v in (STATISTICS | VARIANTS).items() if k not in ("clogit", "cox_f_test")}
+FOLLOWED = {
+    k: v
+    for k, v in (STATISTICS | VARIANTS | PENALIZED).items()
+    if k not in ("clogit", "cox_f_test")
+}
 
 
 @pytest.mark.parametrize("weights", [None, "w", "part"])

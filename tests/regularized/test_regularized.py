@@ -222,6 +222,7 @@ def test_no_inference_is_given():
         lambda: fit.residuals("dfbeta"),
         lambda: sf.anova(fit),
         lambda: sf.ratio_table(fit),
+        lambda: fit.subgroups("trt", by=["prior"]),
     ):
         with pytest.raises(sf.SurvformError, match="regularized"):
             call()
