@@ -112,8 +112,8 @@ class RegularizedResults(PredictingResults):
         kind = {0: "ridge", 1: "lasso"}.get(
             settings.l1_wt, f"elastic net, L1_wt={settings.l1_wt:g}"
         )
-        facts = {"Rows": self.nobs, "Events": self.n_events, "Dropped rows": self.n_dropped}
-        facts = {name: str(count) for name, count in facts.items()} | self._facts()
+        counts = {"Rows": self.nobs, "Events": self.n_events, "Dropped rows": self.n_dropped}
+        facts = {name: str(count) for name, count in counts.items()} | self._facts()
         facts |= {
             "Penalty": kind,
             "Alpha": f"{self.alpha:.4g}" + f" (cv, {settings.rule})" * (settings.alpha is None),

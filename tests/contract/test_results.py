@@ -103,12 +103,13 @@ def test_the_tests_agree_with_each_other(fit):
 
 def test_the_derivatives_are_those_of_the_likelihood(fit):
     model, near = fit.model, (fit.params + 0.3 * fit.bse).to_numpy()
-    assert_close(model.loglike(fit.params), fit.llf)
+    penalty = model.smoothing.value(fit.params.to_numpy()) if model.smoothing else 0
+    assert_close(model.loglike(fit.params), fit.llf - penalty)
     assert_close(model.score(near), approx_fprime(near, model.loglike, centered=True), atol=1e-4)
 
 
 def test_predictions_keep_labels_and_gaps(fit):
-    linear = fit.predict(NEW.assign(g=["a", "b", None, "c"], x=0.5, k=1))
+    linear = fit.predict(NEW.assign(g=["a", "b", None, "c"], x=0.5, k=1, age=50, family=0))
     assert linear.index.equals(NEW.index)
     assert np.isnan(linear["y"])
     assert_close(linear["x"] - linear["w"], fit.params["g[T.b]"])

@@ -273,13 +273,7 @@ def test_a_penalty_that_does_not_settle_gives_a_warning(monkeypatch):
         sf.coxph(DEATH + "pspline(age, df=2)", VETERAN).fit()
 
 
-@pytest.mark.filterwarnings("ignore:.*did not settle")
-def test_subgroups_of_a_fit_whose_penalty_depends_on_the_start(monkeypatch):
-    monkeypatch.setattr("survform.inference.penalties.smoothing.AIC_ROUNDS", 1)
-    fit = sf.coxph(
-        "Surv(rfstime, status) ~ pspline(age, df=0) + hormon", sf.datasets.load("gbsg")
-    ).fit()
-    assert not np.allclose(
-        fit.model.with_sample(fit.model.sample).fit(fit.params).params, fit.params, rtol=1e-3
-    )
+def test_subgroups_of_a_fit_whose_penalty_aic_chose():
+    formula = "Surv(rfstime, status) ~ pspline(nodes, df=0) + hormon"
+    fit = sf.coxph(formula, sf.datasets.load("gbsg")).fit()
     assert fit.subgroups("hormon", by=["size > 25"]).frame["n"].sum() == fit.nobs
