@@ -93,6 +93,20 @@ def log_rank(**who):
     return [np.array([test.scores, np.sqrt(np.diag(test.cov))])]
 
 
+def turnbull(**who):
+    response = 'Surv(time // 3 * 3, ifelse(event, time // 3 * 3 + 3, 99), type="interval2")'
+    found = sf.survfit(f"{response} ~ k", DATA, **who)
+    return [
+        pairs(found.summary_frame([3, 6]), "survival"),
+        pairs(found.compare_risk(6), "difference"),
+    ]
+
+
+def validation(**who):
+    found = sf.validate(f"{SURV} ~ I(1 / (1 + exp(-x)))", DATA, 4, **who)
+    return [pairs(found.summary_frame().dropna(subset="se"), "estimate")]
+
+
 def concordance(**who):
     fit = sf.coxph(f"{SURV} ~ x", DATA, **who).fit()
     return [pairs(fit.concordance().summary_frame(), "estimate")]
@@ -141,6 +155,8 @@ OUTPUTS = {
     "rates": rates,
     "log-rank": log_rank,
     "concordance": concordance,
+    "validation": validation,
+    "Turnbull": turnbull,
     "states": states,
     "additive": additive,
     "net survival": net_survival,
@@ -249,9 +265,7 @@ def test_what_needs_a_likelihood_is_refused_by_name(name):
         lambda: sf.coxph(f"{SURV} ~ x", DATA, survey=DESIGN, firth=True),
         lambda: sf.coxph(f"{SURV} ~ x", DATA, survey=DESIGN, ties="discrete"),
         lambda: sf.coxph(f"{SURV} ~ x", DATA, survey=DESIGN).fit().assess(),
-        lambda: sf.cuminc(f"{CODED} ~ k", DATA, survey=DESIGN).test(),
         lambda: sf.survdiff(f"{SURV} ~ k", DATA, survey=DESIGN, variance="hypergeometric"),
-        lambda: sf.survfit('Surv(time, event, type="left") ~ 1', DATA, survey=DESIGN),
     ],
 )
 def test_methods_without_a_design_based_form_refuse_it(call):

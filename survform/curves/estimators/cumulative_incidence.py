@@ -22,7 +22,7 @@ from survform.curves.counts import Counts
 from survform.curves.drawing import plot_incidence
 from survform.curves.estimators.aalen_johansen import as_states
 from survform.curves.estimators.state_probabilities import AalenJohansen
-from survform.curves.logrank.gray import gray_tests
+from survform.curves.logrank.gray import gray_tests, robust_gray_tests
 from survform.curves.record import CurveRecord
 from survform.curves.shapes import Shape
 from survform.curves.steps import Steps, as_times, each_with, take
@@ -55,6 +55,7 @@ class CumulativeIncidence(Displayed):
     """
 
     _df_design: int | None = None
+    _robust = False
     _states: AalenJohansen | None = None  # the rows, where the counts do not give the errors
 
     def __init__(
@@ -76,12 +77,14 @@ class CumulativeIncidence(Displayed):
         df_design: int | None = None,
         people: FloatArray | None = None,
         states: AalenJohansen | None = None,
+        robust: bool = False,
     ) -> None:
         """`compared` is each curve's group and stratum in the test, unless it is `untestable`."""
         self.groups, self.causes, self.n_dropped = groups, list(causes), n_dropped
         self._counts, (self._incidence, self._se) = counts, estimates
         self._compared, self._untestable, self._states = compared, untestable, states
         self._conf_type, self._alpha, self._df_design = conf_type, alpha, df_design
+        self._robust = robust
         self._title, self._notes, self._time_label = title, list(notes), time_label
         self._steps = steps = Steps(counts.table() | {"survival": counts.survival}, len(groups))
         steps.columns |= {} if people is None else {"people": people}
@@ -177,6 +180,8 @@ class CumulativeIncidence(Displayed):
     def test(self, rho: float = 0) -> pd.DataFrame:
         """Gray's test that the groups have the same incidence, within any `strata()`.
 
+        Where the curves' errors are robust or design-based, so is the variance of the scores.
+
         Parameters
         ----------
         rho : float
@@ -196,8 +201,11 @@ class CumulativeIncidence(Displayed):
             raise SurvformError(self._untestable)
         if not isinstance(rho, int | float | np.number) or not 0 <= rho < np.inf:
             raise SurvformError(f"rho={rho!r} must be a number, 0 or more.")
-        tests = gray_tests(self._counts, *self._compared, rho)
-        return tabulate_tests(dict(zip(self.causes, tests, strict=True)), "cause")
+        if self._robust and self._states is not None:
+            tests = robust_gray_tests(self._states, *self._compared, rho)
+        else:
+            tests = gray_tests(self._counts, *self._compared, rho)
+        return tabulate_tests(dict(zip(self.causes, tests, strict=True)), "cause", self._df_design)
 
     def plot(
         self,

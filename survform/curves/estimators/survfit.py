@@ -247,6 +247,7 @@ def cuminc(
         causes,
         compared=compared,
         states=states,
+        robust=robust,
         **_people(sample, rows) if robust else {},
         untestable=_why_untestable(sample, robust, compared[0].max() + 1),
         conf_type=conf_type,
@@ -283,8 +284,8 @@ def _why_untestable(sample: Sample, robust: bool, n_groups: int) -> str:
         return "Gray's test compares groups, but there is only one. Add a term to the formula."
     if not sample.times.event.any():
         return "Gray's test needs events, but there are none."
-    if robust or sample.fractional_weights:
-        return "Gray's test has no form for cluster(), survey= or sampling weights. Use finegray()."
+    if sample.fractional_weights and not robust:
+        return "Gray's test needs the robust variance for these weights. Leave out robust=False."
     if sample.design.timed:
         return "Gray's test needs groups that are fixed at entry, not after() or tcut()."
     return ""

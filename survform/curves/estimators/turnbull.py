@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from survform.core.arrays import FloatArray, IntArray, sum_by
+from survform.core.errors import SurvformError
 from survform.curves.runs import quotient
 
 TOLERANCE, MOST_ITERATIONS = 1e-9, 500
@@ -23,7 +24,10 @@ MOST_JUMPS = 5000
 
 @dataclass(frozen=True)
 class Turnbull:
-    """The curve falls within each (left, right], or at `right` if the two are equal."""
+    """The curve falls within each (left, right], or at `right` if the two are equal.
+
+    If they were asked for, the rows' influences on `survival` are `scores @ slopes.T`.
+    """
 
     left: FloatArray
     right: FloatArray
@@ -31,6 +35,8 @@ class Turnbull:
     se: FloatArray
     events: FloatArray
     converged: bool
+    scores: sparse.csr_array
+    slopes: FloatArray
 
 
 @dataclass(frozen=True)
@@ -85,7 +91,11 @@ def covering(first: IntArray, stop: IntArray, values: FloatArray, size: int) -> 
 
 
 def turnbull(
-    entry: FloatArray | None, left: FloatArray, right: FloatArray, weights: FloatArray
+    entry: FloatArray | None,
+    left: FloatArray,
+    right: FloatArray,
+    weights: FloatArray,
+    robust: bool = False,
 ) -> Turnbull:
     """The estimate from deaths in (left, right], at an exact time where they are equal."""
     entry = np.full(len(left), -np.inf) if entry is None else entry
@@ -99,21 +109,26 @@ def turnbull(
     passed = np.append(0, np.cumsum(infinite))
     rest = dies & (passed[first] == passed[stop])
     jumps, variance, converged = np.where(infinite, np.inf, 0), np.zeros(size), True
+    scores, slopes = sparse.csr_array((len(left), 0)), np.zeros((size, 0))
     if rest.any():
         free = covering(first[rest], stop[rest], np.ones(rest.sum()), size) > 0
         likelihood = Likelihood(first[rest], stop[rest], weights[rest], outliving).on(free)
         jumps[free], converged = maximise(likelihood)
         found = free & (jumps > 0)
-        variance[found] = _cumhaz_variance(likelihood.on(found[free]), jumps[found])
+        reduced = likelihood.on(found[free])
+        variance[found] = _cumhaz_variance(reduced, jumps[found])
+        if robust:
+            places = np.append(0, np.cumsum(found))[np.array([since, first, stop])]
+            scores, inverse = _influences(reduced, jumps[found], places, weights, rest)
+            slopes = inverse[np.cumsum(found)]
     survival = np.exp(-np.cumsum(jumps))
     before = np.append(1, survival)
     share = quotient(weights[dies], before[first[dies]] - before[stop[dies]])
     events = -np.diff(before) * covering(first[dies], stop[dies], share, size)
     se = np.where(survival > 0, survival * np.sqrt(variance), np.nan)
     falls = (jumps > 0) & (before[:-1] > 0)
-    return Turnbull(
-        lower[falls], upper[falls], survival[falls], se[falls], events[falls], converged
-    )
+    columns = lower[falls], upper[falls], survival[falls], se[falls], events[falls]
+    return Turnbull(*columns, converged, scores, -survival[falls, None] * slopes[falls])
 
 
 def _innermost(entry: FloatArray, left: FloatArray, right: FloatArray) -> tuple[Any, Any, Any]:
@@ -194,9 +209,36 @@ def _newton_step(likelihood: Likelihood, jumps: FloatArray) -> FloatArray:
     return cg(information, slope, rtol=1e-6, maxiter=300, M=sparse.diags(1 / diagonal))[0]
 
 
-def _cumhaz_variance(likelihood: Likelihood, jumps: FloatArray) -> FloatArray:
-    """The diagonal of the inverse observed information of the cumulative hazard at the jumps."""
-    from scipy import linalg
+def check_steps(size: int) -> None:
+    """Robust errors need a full matrix of steps x steps."""
+    if size > MOST_JUMPS:
+        raise SurvformError(
+            f"Turnbull's estimate has over {MOST_JUMPS:,} steps, too many for the robust standard "
+            "errors that cluster(), survey= and sampling weights need. Round the times."
+        )
+
+
+def _influences(
+    likelihood: Likelihood, jumps: FloatArray, places: IntArray, weights: FloatArray, dies: Any
+) -> tuple[sparse.csr_array, FloatArray]:
+    """The rows' scores for the cumulative hazard, and its inverse information from the start on.
+
+    `places` counts the jumps before each row's entry, left end and right end.
+    """
+    check_steps(len(jumps))
+    known, diagonal, links = _information(likelihood, jumps)
+    cumhaz, odds = np.append(0, np.cumsum(jumps)), np.zeros(len(weights))
+    odds[dies] = 1 / np.expm1(cumhaz[places[2, dies]] - cumhaz[places[1, dies]])
+    values = weights * np.array([np.ones(len(odds)), -1 - odds, odds])
+    cells = np.tile(np.arange(len(odds)), 3), places.ravel()
+    scores = sparse.csr_array((values.ravel(), cells), shape=(len(odds), len(cumhaz)))
+    inverse = np.zeros((len(cumhaz), len(known)))
+    inverse[known] = np.linalg.inv(np.diag(diagonal) - links.toarray())
+    return scores[:, known], inverse
+
+
+def _information(likelihood: Likelihood, jumps: FloatArray) -> tuple[IntArray, FloatArray, Any]:
+    """Which cumulative hazards are determined; their information is a diagonal less the links."""
     from scipy.sparse.csgraph import connected_components
 
     size, curvature = len(jumps), likelihood.slopes(jumps)[1]
@@ -206,8 +248,15 @@ def _cumhaz_variance(likelihood: Likelihood, jumps: FloatArray) -> FloatArray:
     # With delayed entry, a value that no chain of deaths links to the start is not determined.
     component = connected_components(sparse.csr_matrix(links), directed=False)[1]
     known = np.flatnonzero(component == component[0])[1:]
-    diagonal, links = np.ravel(links.sum(axis=1))[known], links[known, :][:, known]
-    variance = np.full(size + 1, np.nan)
+    return known, np.ravel(links.sum(axis=1))[known], links[known, :][:, known]
+
+
+def _cumhaz_variance(likelihood: Likelihood, jumps: FloatArray) -> FloatArray:
+    """The diagonal of the inverse observed information of the cumulative hazard at the jumps."""
+    from scipy import linalg
+
+    known, diagonal, links = _information(likelihood, jumps)
+    variance = np.full(len(jumps) + 1, np.nan)
     if len(known) > 1 and not sparse.triu(links, 2).nnz:
         variance[known] = _tridiagonal_inverse(diagonal, -links.diagonal(1))
     elif 0 < len(known) <= MOST_JUMPS:

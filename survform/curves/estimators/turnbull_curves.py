@@ -1,21 +1,25 @@
 """Turnbull's estimates of each group, as curves."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import linalg, sparse
 
 from survform.core.arrays import FloatArray, IntArray
 from survform.core.errors import SurvformError, warn
-from survform.core.saving import saved
+from survform.core.saving import saved, saved_as
 from survform.curves.confidence_intervals import ConfType
-from survform.curves.estimators.turnbull import MOST_JUMPS, Turnbull, turnbull
+from survform.curves.estimators.turnbull import MOST_JUMPS, Turnbull, check_steps, turnbull
 from survform.curves.groups import group_labels
 from survform.curves.reading import described
 from survform.curves.results import Curves
 from survform.curves.shapes import Shape
+from survform.curves.steps import Steps
 from survform.curves.uncertainty import CurveErrors
 from survform.formula.evaluation.response import Intervals
 from survform.formula.sample.sample import Sample
+from survform.inference.variance import Variance, robust_note
 
 
 @saved
@@ -34,6 +38,19 @@ class Unrelated(CurveErrors):
         )
 
 
+@saved_as("RelatedTurnbull")
+@dataclass(frozen=True)
+class Related(Unrelated):
+    """Turnbull's curves with robust errors: `cov` is that of survival in the rows of `steps`."""
+
+    steps: Steps
+    cov: FloatArray
+
+    def covariance(self, first: int, second: int, times: FloatArray) -> FloatArray:
+        a, b = (self.steps.rows_at(np.full(len(times), k), times) for k in (first, second))
+        return np.where((a < 0) | (b < 0), 0, self.cov[a, b])
+
+
 def turnbull_curves(
     sample: Sample, conf_type: ConfType, alpha: float, start_time: float | None, robust: bool
 ) -> Curves:
@@ -43,18 +60,14 @@ def turnbull_curves(
             "start_time is not supported with interval censoring, where it is not always known "
             "who reached that time."
         )
-    if robust:
-        raise SurvformError(
-            "Turnbull's estimate has no robust errors, which cluster(), survey= and sampling "
-            "weights need. Use survreg(), or robust=False if the weights are frequencies."
-        )
     groups = sample.groups(strata=True)
     weights = sample.row_weights
     members = np.split(np.argsort(groups.codes), np.cumsum(np.bincount(groups.codes))[:-1])
-    tables = []
+    tables, estimates = [], []
     for code, (label, rows) in enumerate(zip(group_labels(groups.levels), members, strict=True)):
         own = sample.intervals.take(rows)
-        estimate = turnbull(own.entry, own.left, own.right, weights[rows])
+        estimate = turnbull(own.entry, own.left, own.right, weights[rows], robust)
+        estimates.append(estimate)
         _warn(
             estimate,
             own,
@@ -66,16 +79,36 @@ def turnbull_curves(
         "Each fall is shown at the end of the interval (earliest, time] in which it happens.",
         *sample.omitted.notes,
     ]
+    table = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+    errors = Unrelated()
+    if robust:
+        sizes = [len(own["time"]) for own in tables]
+        cov = _covariance(estimates, sizes, Variance.of(sample).take(np.concatenate(members)))
+        table["se"] = np.where(np.isnan(table["se"]), np.nan, np.sqrt(np.maximum(np.diag(cov), 0)))
+        errors = Related(Steps(dict(table), len(groups)), cov)
+        notes = [robust_note(sample), *notes, *["The numbers are weighted."] * sample.weighted]
     entry = sample.intervals.entry
     return Curves(
-        {name: np.concatenate([table[name] for table in tables]) for name in tables[0]},
+        table,
         groups.levels,
-        errors=Unrelated(),
+        errors=errors,
         start=0.0 if entry is None else entry.min(),
         conf_type=conf_type,
         alpha=alpha,
         **described(sample, "Turnbull's estimate", notes),
     )
+
+
+def _covariance(estimates: list[Turnbull], sizes: list[int], variance: Variance) -> FloatArray:
+    """That of survival in all the rows of the groups' tables. A last row repeats the last fall."""
+    check_steps(sum(sizes))
+    scores = sparse.csr_array(sparse.block_diag([estimate.scores for estimate in estimates]))
+    blocks = (
+        np.pad(e.slopes, ((1, 0), (0, 0)))[np.minimum(np.arange(size) + 1, len(e.slopes))]
+        for e, size in zip(estimates, sizes, strict=True)
+    )
+    slopes = linalg.block_diag(*blocks)
+    return slopes @ variance.covariance(scores) @ slopes.T
 
 
 def _table(estimate: Turnbull, own: Intervals, code: int) -> dict[str, Any]:

@@ -112,7 +112,7 @@ def test_tied_causes_with_names_and_the_end_of_follow_up():
 
 @pytest.mark.parametrize(
     ("terms", "message"),
-    [("1", "only one"), ("strata(arm)", "only one"), ("arm + cluster(id)", "finegray")],
+    [("1", "only one"), ("strata(arm)", "only one")],
 )
 def test_refusals_of_grays_test(terms, message):
     with pytest.raises(sf.SurvformError, match=message):

@@ -134,8 +134,7 @@ def test_stopping_short_gets_a_warning(monkeypatch):
 
 def test_refusals():
     data = inspected(0)
-    for option, message in [({"start_time": 1}, "start_time"), ({"robust": True}, "robust")]:
-        with pytest.raises(sf.SurvformError, match=message):
-            sf.survfit(FORMULA, data, **option)
+    with pytest.raises(sf.SurvformError, match="start_time"):
+        sf.survfit(FORMULA, data, start_time=1)
     with pytest.raises(sf.SurvformError, match="rmst"):
         sf.survfit(FORMULA, data).rmst(1)
