@@ -119,6 +119,7 @@ class Evaluator:
     clocks: Mapping[str, Column] = field(default_factory=dict)
     time: FloatArray | None = None
     unmatched: dict[tuple[Any, str], str] = field(default_factory=dict)
+    counting: bool = True  # whether a duration divided by 7 or more is a plain number
     _in_tt: bool = False
     _opaque: bool = False
 
@@ -177,7 +178,9 @@ class Evaluator:
             case ast.Call():
                 return self._remembered(node, self._call)
             case ast.BinOp(left, op, right) if type(op) in operators.ARITHMETIC:
-                return operators.arithmetic(type(op), self._number(left), self._number(right))
+                return operators.arithmetic(
+                    type(op), self._number(left), self._number(right), self.counting
+                )
             case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
                 return operators.negate(self._plain(operand))
             case ast.UnaryOp(op, operand):

@@ -69,7 +69,7 @@ def _is_duration(value: Any) -> bool:
     return kind == "m" or hasattr(value, "total_seconds")
 
 
-def _with_days(op: type, left: Any, right: Any) -> tuple[Any, Any]:
+def _with_days(op: type, left: Any, right: Any, counting: bool) -> tuple[Any, Any]:
     """The operands, where a plain number meets a date or a duration and so speaks of days."""
     if is_temporal(left) == is_temporal(right):
         return left, right
@@ -77,7 +77,7 @@ def _with_days(op: type, left: Any, right: Any) -> tuple[Any, Any]:
     if op in (ast.Add, ast.Sub):
         days = np.asarray(number) * DAY
         number = pd.Series(days) if np.ndim(number) else pd.Timedelta(days)
-    elif _is_duration(time) and op in (ast.Mult, ast.Div, ast.FloorDiv):
+    elif counting and _is_duration(time) and op in (ast.Mult, ast.Div, ast.FloorDiv):
         # Half a duration is a duration, but a seventh or less is a count of weeks, months or years.
         share = np.abs(number if op is ast.Mult else 1 / number)
         if not np.any(share > 1 / 6.99):
@@ -85,9 +85,10 @@ def _with_days(op: type, left: Any, right: Any) -> tuple[Any, Any]:
     return (time, number) if is_temporal(left) else (number, time)
 
 
-def arithmetic(op: type, left: Any, right: Any) -> Any:
-    """left op right."""
-    result = ARITHMETIC[op](*_with_days(op, *on_one_clock(numeric(left), numeric(right))))
+def arithmetic(op: type, left: Any, right: Any, counting: bool = True) -> Any:
+    """left op right. Without `counting`, even a small part of a duration is a duration."""
+    first, second = on_one_clock(numeric(left), numeric(right))
+    result = ARITHMETIC[op](*_with_days(op, first, second, counting))
     # Whole constants stay whole, for arguments such as df=k + 1.
     if type(left) is int and type(right) is int and abs(result) < 2**53 and result % 1 == 0:
         return int(result)

@@ -1,7 +1,8 @@
 """Reading the left-hand side: Surv(), Grouped() or a plain expression."""
 
 import ast
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -163,6 +164,20 @@ class ResponseReader:
         refuse_rows(~np.isfinite(values), self.labels, message)
         return values
 
+    def _divided(self, role: str) -> bool:
+        """Whether a number is a part of a duration. Beside another duration, it is days too."""
+        part, found = self.spec.parts[role], False
+        with suppress(SurvformError):
+            evaluator = replace(self.evaluator, learning=False, counting=False)
+            found = evaluator.vector(part).dtype.kind == "m"
+        if found and self.evaluator.learning:
+            warn(
+                f"{part.label} is read as days, since {self.spec.label} has an undivided duration "
+                "too. If the division was to change the unit, divide every time alike, or divide "
+                "none and give unit=."
+            )
+        return found
+
     def _times(self, columns: dict[str, Column]) -> dict[str, FloatArray]:
         roles = [role for role in TIMES if role in columns]
         origin, settings = columns.get("origin"), self.spec.settings
@@ -180,6 +195,9 @@ class ResponseReader:
                     f"{name} in {self.spec.label} is true or false, where a time is needed. "
                     "The time comes before the event: are the arguments swapped?"
                 )
+            if self.days and origin is None and column.dtype.kind == "f" and self._divided(role):
+                times[role] = column / self.days
+                continue
             times[role] = in_units(column, name, self.days, origin)
             is_number = column.dtype.kind not in "Mm"
             dated = self.days is not None or (origin is not None and is_dated(origin))
@@ -191,9 +209,7 @@ class ResponseReader:
             ):
                 raise SurvformError(
                     f"{self.spec.label} mixes dates or durations with plain numbers ({name}). "
-                    "Make them all one or the other; pd.to_datetime makes dates. A duration divided "
-                    "by 7 or more is a plain number: divide every time alike, or write "
-                    "as.numeric() around the other durations for their days."
+                    "Make them all one or the other; pd.to_datetime makes dates."
                 )
             if origin is not None and column.dtype.kind != "M" and not (is_number and dated):
                 if not is_number:

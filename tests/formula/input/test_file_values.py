@@ -324,7 +324,14 @@ def test_the_levels_of_an_older_fit_may_be_bytes(form):
 
 def test_a_divided_duration_beside_an_undivided_one():
     data = {"a": pd.to_timedelta([0, 7], "D"), "b": pd.to_timedelta([70, 140], "D"), "e": [1, 1]}
-    with pytest.raises(sf.SurvformError, match="divide every time alike"):
-        sf.survfit("Surv(a, b / 7, e) ~ 1", data)
+    for response, last in {
+        "a, b / 7, e": 20,
+        "b * 0.1, b, e": 140,
+        "a, b / 7, e, unit='weeks'": 20 / 7,
+    }.items():
+        with pytest.warns(sf.SurvformWarning, match="read as days.*divide every time alike"):
+            assert sf.survfit(f"Surv({response}) ~ 1", data).summary_frame().time.max() == last
+    with pytest.raises(sf.SurvformError, match="mixes dates or durations with plain numbers"):
+        sf.survfit("Surv(a, as.numeric(b) / 7, e) ~ 1", data)
     for response in ("a / 7, b / 7", "as.numeric(a), b / 7"):
         assert sf.survfit(f"Surv({response}, e) ~ 1", data).summary_frame().time.max() == 20
