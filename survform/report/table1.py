@@ -24,7 +24,7 @@ from survform.formula.evaluation.design import MAIN, Accepts
 from survform.formula.input.columns import as_factor
 from survform.formula.input.groups import Groups
 from survform.formula.input.source import Source
-from survform.formula.input.weights import Survey
+from survform.formula.input.weights import EstimatedWeights, Survey
 from survform.formula.prepare import design_columns, read_sample
 from survform.formula.sample.plausibility import doubt_weights
 from survform.formula.sample.sample import Sample
@@ -150,6 +150,9 @@ def table1(
         found = [described.test(v, v in ranked) for v in side.factors]
         parts = [part.assign(pvalue=p) for part, (p, _) in zip(parts, found, strict=True)]
         notes.append(_test_note([name for _, name in found], side.factors, labels))
+        notes += ["The tests take the estimated weights as known."] * isinstance(
+            weights, EstimatedWeights
+        )
     notes += ["Percentages, means and quartiles are weighted; counts are not."] * sampled
     notes += ["Each person is described by their first row in the data."] * changing[0]
     notes += [f"Numbers are means over {len(frames)} imputations."] * (len(frames) > 1)

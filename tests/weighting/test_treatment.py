@@ -218,6 +218,7 @@ def test_table1_does_not_test_a_difference_that_the_weights_have_cancelled(estim
     w = sf.ipw(FORMULA, TWO, estimand)
     found, known = (sf.table1("a ~ x + k + w", TWO, tests=True, weights=k) for k in (w, w.values))
     pd.testing.assert_frame_equal(found.frame, known.frame)
+    assert ["as known" in " ".join(str(table).split()) for table in (found, known)] == [True, False]
     assert (found.frame.query("variable != 'w'").pvalue > 0.8).all()
     assert found.frame.query("variable == 'x'").n.sum() == len(TWO)
 
