@@ -108,6 +108,9 @@ def _states(sample: Sample, state: Any) -> tuple[list[Any], IntArray, IntArray]:
             keep |= ~pd.Index(factor.categories).isin(np.ravel(codes).tolist())
         own, origin = factor.categories[keep].tolist(), (np.cumsum(keep) - 1)[factor.codes]
     known = {spelling(name) for name in entered}
+    _check_spelling(
+        [s for s in own if spelling(s) not in known] * (state is not None), own, entered
+    )
     first = own if _declared(sample, state) else [s for s in own if spelling(s) not in known]
     states: dict[Any, Any] = {}
     for name in (*first, *entered):
@@ -121,6 +124,20 @@ def _states(sample: Sample, state: Any) -> tuple[list[Any], IntArray, IntArray]:
     to = places(causes)[cause]
     origin = places(own)[origin]
     return list(states.values()), origin, to
+
+
+def _check_spelling(unentered: list[Any], own: list[Any], entered: list[Any]) -> None:
+    """Refuse a state that is never entered, beside one of nearly its name that is never left."""
+
+    def letters(name: Any) -> str:
+        return re.sub(r"(?<=[^\W\d])[\s_-]+", "", str(name).strip().casefold())
+
+    unleft = {letters(name): name for name in entered if name not in own}
+    if twins := {name: unleft[letters(name)] for name in unentered if letters(name) in unleft}:
+        raise SurvformError(
+            f"state= has {listed(twins)} where the status has {listed(twins.values())}. Spell each "
+            f"state one way, as with .replace({twins!r}) on the text of the column of states."
+        )
 
 
 def _goes_on(sample: Sample, origin: IntArray, to: IntArray) -> bool:

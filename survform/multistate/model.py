@@ -13,7 +13,7 @@ from survform.core.saving import saved
 from survform.cox.model import CoxPH
 from survform.cox.ties.rules import TieMethod
 from survform.formula.arguments import Data, Level, Missing, PerRow, RowWeights
-from survform.formula.call import as_function
+from survform.formula.call import ROW_OPTIONS, Call, as_function, mask
 from survform.formula.evaluation.design import MAIN, Accepts
 from survform.formula.input.source import Source
 from survform.formula.input.weights import Survey
@@ -22,7 +22,7 @@ from survform.formula.syntax.parse import Side, parse_side
 from survform.formula.syntax.spelling import split_sides
 from survform.multistate.histories import find_state, read_histories
 from survform.multistate.results import StateCoxResults
-from survform.multistate.stacking import Graph, by_transition, sides_of, stacked
+from survform.multistate.stacking import Graph, by_transition, one_transition, sides_of, stacked
 
 
 @saved
@@ -137,6 +137,25 @@ class StateCox(CoxPH):
         sample = by_transition(stacked(sample, graph, cls.accepts), graph, sides, shared)
         robust = True if robust is None and id is not None else robust
         return cls(sample, graph=graph, ties=ties, robust=robust)
+
+    def position(self, origin: Level, to: Level) -> int:
+        """The place of a transition in `graph`."""
+        if (position := self.graph.find((origin, to), "transition()")) is None:
+            raise SurvformError(
+                f"Nobody goes from {origin!r} to {to!r} in these rows, so that hazard is 0 and has no "
+                f"model. The transitions are {listed(self.graph.names, 20)}."
+            )
+        return position
+
+    def transition_call(self, origin: Level, to: Level) -> Call | None:
+        """The call of `coxph` on the same data for one transition, unless the clock is reset."""
+        if self.call is None or self.graph.reset:
+            return None
+        rows = one_transition(self.sample, self.graph, self.position(origin, to))[0]
+        kept = {k: v for k, v in self.call.options.items() if k in (*ROW_OPTIONS, "missing")}
+        options = kept | {"subset": mask(rows), "ties": self.ties, "robust": self.robust}
+        formula = rows.design.formula
+        return replace(self.call, function=CoxPH.from_formula, formula=formula, options=options)
 
     def with_terms(self, terms: list[str]) -> Self:
         design = self.sample.design

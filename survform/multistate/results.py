@@ -66,15 +66,12 @@ class StateCoxResults(CoxPHResults):
         Shared coefficients keep the estimates and the variances of the joint fit.
         """
         model, graph = self.model, self.model.graph
-        if (position := graph.find((origin, to), "transition()")) is None:
-            raise SurvformError(
-                f"Nobody goes from {origin!r} to {to!r} in these rows, so that hazard is 0 and has no "
-                f"model. The transitions are {listed(graph.names, 20)}."
-            )
+        position = model.position(origin, to)
         sample, columns = one_transition(model.sample, graph, position)
         own = CoxPH(sample, ties=model.ties, robust=model.robust)
         columns = [columns[sample.design.coding.names.index(name)] for name in own.names]
         if all(np.sum(model.design.coding.columns[k].parts[-1][1]) == 1 for k in columns):
+            own.call = model.transition_call(origin, to)
             return own.fit(self.record.params[columns])
         own.not_a_likelihood = "this transition shares coefficients. Test them in the joint fit."
         fit = own.fit(self.record.params[columns], maxiter=0)
@@ -117,6 +114,14 @@ class StateCoxResults(CoxPHResults):
     def calibration(self, *args: Any, **options: Any) -> NoReturn:
         """Refused: compare `standardize` with the function `statefit`."""
         raise SurvformError(f"calibration() {NOT_A_RISK}")
+
+    def subgroups(self, *args: Any, **options: Any) -> NoReturn:
+        """Refused: use that of one `transition`."""
+        origin, to = (self.model.graph.states[k] for k in self.model.graph.pairs[0])
+        raise SurvformError(
+            "subgroups() is for one transition at a time, as in "
+            f"fit.transition({origin!r}, {to!r}).subgroups(...)."
+        )
 
     def attributable_fraction(self, *args: Any, **options: Any) -> NoReturn:
         """Refused: take the ratio of two of `standardize`'s probabilities."""

@@ -196,9 +196,9 @@ def _entering(response: ResponseSpec, state: Any) -> ResponseSpec:
     if "censored" not in response.settings:
         return response
     status = response.parts["event"]
-    event = Expression(f"({status.code}) == {state!r}", f"{status.label} == {state!r}")
+    event = Expression(f"({status.code}) == {state!r}", f"{status.spelling} == {state!r}")
     parts, times = response.parts | {"event": event}, ("entry", "exit", "event")
     settings = {name: value for name, value in response.settings.items() if name != "censored"}
-    words = [parts[name].label for name in times if name in parts]
-    words += [f"{k}={v.label}" for k, v in (parts | settings).items() if k not in times]
+    words = [parts[name].spelling for name in times if name in parts]
+    words += [f"{k}={v.spelling}" for k, v in (parts | settings).items() if k not in times]
     return replace(response, label=f"Surv({', '.join(words)})", parts=parts, settings=settings)

@@ -21,6 +21,7 @@ from survform.formula.sample.sample import Sample
 from survform.formula.syntax.expression import Expression, column_name
 from survform.formula.syntax.spelling import split_sides
 from survform.inference.model import LikelihoodModel
+from survform.multistate.model import StateCox
 from survform.report import trend
 from survform.report.models import (
     all_dropped,
@@ -77,7 +78,8 @@ def table2(
         Words for columns and levels, as in `ratio_table`. The key "pyears" names the person-time.
     alpha : float
     weights, id, subset, **options
-        For `model`, with any others that it takes, such as `survey=` or `ties=`.
+        For `model`, with any others that it takes, such as `survey=` or `ties=`. With
+        `statecox`, name the transition too: `transition=("ill", "dead")`.
 
     Returns
     -------
@@ -106,6 +108,10 @@ def table2(
     function, terms = getattr(model, "from_formula", model), _adjustments(adjust)
     if not callable(function) or not isinstance(formula, str):
         raise SurvformError('Write table2("Surv(time, event) ~ exposure", data, model=sf.coxph).')
+    if getattr(function, "__self__", None) is StateCox:
+        call = _one_transition(Call(function, formula, frames_of(data)[0], options))
+        function, options = call.function, call.options
+        formula = f"{split_sides(call.formula)[0]}~{split_sides(formula)[1]}"
     calls = [
         [Call(function, formula + more, frame, options) for more in terms.values()]
         for frame in frames_of(data)
@@ -138,8 +144,7 @@ def table2(
             raise SurvformError(
                 f"{name}: {exposure.label} has no ratio for each level against a reference. The "
                 "exposure must be a number, or a factor with the default contrasts whose levels "
-                "can all be estimated. For a spline use the fit's dose_response(), and for "
-                "several states ratio_table()."
+                "can all be estimated. For a spline use the fit's dose_response()."
             )
     rows = pd.concat(parts, ignore_index=True)
     rows["rate"] *= per
@@ -153,6 +158,23 @@ def table2(
     notes.append(ratios.abbreviations(fits.values()))
     shown = _drawn(fits, rows, levels, tests if tested else None, notes, per, alpha, labels)
     return Table(ratios.whole(rows[COLUMNS]), *shown, trend=tests)
+
+
+def _one_transition(call: Call) -> Call:
+    """The Cox model of the transition that a call of `statecox` names."""
+    options = dict(call.options)
+    pair = options.pop("transition", None)
+    if options.get("terms") or options.get("shared") or options.get("clock") == "reset":
+        raise SurvformError(
+            'table2 takes no terms=, shared= or clock="reset". Fit statecox(), and give that fit '
+            "to ratio_table()."
+        )
+    # With no terms, so that the table's own models count the rows that lack a covariate.
+    model = replace(call, options=options).again(f"{split_sides(call.formula)[0]} ~ 1")
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        example = tuple(model.graph.states[k] for k in model.graph.pairs[0])
+        raise SurvformError(f"table2 is of one transition. Name it, as in transition={example!r}.")
+    return model.transition_call(*pair)
 
 
 def _adjustments(adjust: Any) -> dict[str, str]:

@@ -291,3 +291,28 @@ def test_a_table_counts_each_transition_by_itself():
     assert str(sf.ratio_table(result, labels={"arm=1": "Active"})).count("Active") == 4
     result.remove_data()
     assert sf.ratio_table(result).frame["events"].isna().all()
+
+
+def test_table2_and_subgroups_of_one_transition():
+    data = RECOVERY.assign(old=RECOVERY["id"] % 3 == 0)
+    rows = data[data["state"] == "ill"]
+    plain = PATHS.partition(", to")[0] + ", to == 'dead') ~ arm"
+    result, expected = fit("arm", data), sf.coxph(plain, rows, id="id", robust=True).fit()
+    with pytest.raises(sf.SurvformError, match=r"fit.transition\('\w+', '\w+'\).subgroups"):
+        result.subgroups("arm", "old")
+    both = (
+        one.subgroups("arm", "old").frame for one in (result.transition("ill", "dead"), expected)
+    )
+    pd.testing.assert_frame_equal(*both)
+    arguments = (f"{PATHS} ~ arm", data, {"Adjusted": "x"})
+    with pytest.raises(sf.SurvformError, match=r"transition=\('\w+', '\w+'\)"):
+        sf.table2(*arguments, model=sf.statecox, **WHO)
+    found = sf.table2(*arguments, model=sf.statecox, transition=("ill", "dead"), **WHO)
+    expected = sf.table2(plain, rows, {"Adjusted": "x"}, id="id", robust=True)
+    pd.testing.assert_frame_equal(found.frame, expected.frame)
+
+
+def test_a_state_that_is_spelt_in_two_ways():
+    data = RECOVERY.assign(state=RECOVERY["state"].astype(str).replace({"well": "Well"}))
+    with pytest.raises(sf.SurvformError, match="state= has 'Well' where the status has 'well'"):
+        fit(data=data)
