@@ -18,7 +18,7 @@ from survform.core.errors import SurvformError, check_size
 from survform.core.labels import LabelMap
 from survform.core.saving import saved
 from survform.curves.confidence_intervals import ConfType, probability_limits
-from survform.curves.counts import Counts
+from survform.curves.counts import Counts, Rows
 from survform.curves.drawing import plot_incidence
 from survform.curves.estimators.aalen_johansen import as_states
 from survform.curves.estimators.state_probabilities import AalenJohansen
@@ -201,8 +201,10 @@ class CumulativeIncidence(Displayed):
             raise SurvformError(self._untestable)
         if not isinstance(rho, int | float | np.number) or not 0 <= rho < np.inf:
             raise SurvformError(f"rho={rho!r} must be a number, 0 or more.")
-        if self._robust and self._states is not None:
-            tests = robust_gray_tests(self._states, *self._compared, rho)
+        if self._robust and (own := self._states) is not None:
+            sizes = len(self.groups), len(self.causes)
+            rows = Rows(own.entry, own.exit, np.maximum(own.to, 0), own.weights, own.group, *sizes)
+            tests = robust_gray_tests(rows, own.variance, *self._compared, rho)
         else:
             tests = gray_tests(self._counts, *self._compared, rho)
         return tabulate_tests(dict(zip(self.causes, tests, strict=True)), "cause", self._df_design)

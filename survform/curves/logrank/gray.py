@@ -6,11 +6,11 @@ import numpy as np
 
 from survform.core.arrays import FloatArray, IntArray, weighted_gram
 from survform.core.risksets import RiskSets
-from survform.curves.counts import Counts
-from survform.curves.estimators.state_probabilities import AalenJohansen
+from survform.curves.counts import Counts, Rows
 from survform.curves.logrank.risk_tables import count_at_risk, count_deaths
 from survform.curves.logrank.scores import chi_square
 from survform.curves.runs import Runs, quotient
+from survform.inference.variance import Variance
 
 
 def gray_tests(
@@ -28,17 +28,18 @@ def gray_tests(
 
 
 def robust_gray_tests(
-    rows: AalenJohansen, group: IntArray, stratum: IntArray, rho: float
+    rows: Rows, variance: Variance, group: IntArray, stratum: IntArray, rho: float
 ) -> list[tuple[float, int]]:
     """The same scores, with the covariance of the rows' influences on them."""
     own, size = group[rows.group], int(group.max()) + 1
-    sets = RiskSets.of(rows.entry, rows.exit, rows.to > 0, stratum[rows.group])
+    weights = np.ones(len(own)) if rows.weights is None else rows.weights
+    sets = RiskSets.of(rows.entry, rows.exit, rows.status > 0, stratum[rows.group])
     at_risk = count_at_risk(sets, own, size, rows.weights)
     deaths = count_deaths(sets, own, size, rows.weights)
     at_risk = np.where(at_risk - deaths > 1e-12 * at_risk, at_risk, deaths)  # rounding, if all fail
     runs, tests = Runs(sets.times.stratum, sets.times.n_strata), []
-    for cause in range(1, rows.n_states):
-        cases = count_deaths(sets, own, size, rows.weights * (rows.to == cause))
+    for cause in range(1, rows.n_causes + 1):
+        cases = count_deaths(sets, own, size, weights * (rows.status == cause))
         parts = _parts(runs, at_risk, cases, deaths, rho)
         influence = np.zeros((len(own), size))
         for k in range(size):
@@ -46,9 +47,9 @@ def robust_gray_tests(
                 runs, parts, k, at_risk[:, [k]], cases, deaths[:, [k]]
             )
             influence[own == k] = sets.accumulate(exposed)[own == k]
-            for chosen, slope in ((sets.event, dying), (rows.to == cause, failing)):
+            for chosen, slope in ((sets.event, dying), (rows.status == cause, failing)):
                 influence[chosen & (own == k)] += slope[sets.stop[chosen & (own == k)] - 1]
-        cov = rows.variance.covariance(influence * rows.weights[:, None])
+        cov = variance.covariance(influence * weights[:, None])
         tests.append(chi_square(parts.scores, cov))
     return tests
 
