@@ -16,6 +16,8 @@ from survform.cox.frailty.model import SharedFrailty
 from survform.cox.frailty.results import BoundaryTest, SharedFrailtyResults
 from survform.cox.model import CoxPH, coxph
 from survform.cox.results import CoxPHResults
+from survform.cox.scan.scan import scan
+from survform.cox.scan.volcano import volcano
 from survform.curves.estimators.cumulative_incidence import CumulativeIncidence
 from survform.curves.estimators.survfit import cuminc, survfit
 from survform.curves.logrank.results import SurvDiff
@@ -170,6 +172,7 @@ __all__ = [
     "sample_case_cohort",
     "sample_ncc",
     "save_report",
+    "scan",
     "smr",
     "statecox",
     "statefit",
@@ -184,4 +187,5 @@ __all__ = [
     "timeline",
     "tmerge",
     "validate",
+    "volcano",
 ]

@@ -180,6 +180,13 @@ def our_lasso(sf, data):
     return [model.fit_regularized(folds=np.arange(len(data)) % 10).path["deviance"].min()]
 
 
+def our_scan(method, column):
+    def run(sf, data):
+        return sf.scan(COX, data, data.filter(regex=r"^m\d+$").columns, method)[column].tolist()
+
+    return run
+
+
 def million():
     return cohort(MILLION)
 
@@ -266,6 +273,8 @@ CASES = {
     "svycoxph": Case("Design-based Cox, 40,000 rows", lambda: surveyed(40000), our_survey),
     "lasso": Case("Cross-validated lasso, 10,000 rows x 100 columns", lambda: omics(10000, 100), our_lasso),
     "lasso wide": Case("500 rows x 5,000 columns; it may take 3 times as long as glmnet", lambda: omics(500, 5000), our_lasso),
+    "scan": Case("400 exposures, 50,000 rows; 20 times a loop of coxph", lambda: omics(50000, 400), our_scan("wald", "coef")),
+    "scan score": Case("Their score tests; 100 times that loop", lambda: omics(50000, 400), our_scan("score", "pvalue"), r=False),
     "validate": Case("C indices, AUC and Brier score with standard errors, 1e5 rows", lambda: scored(10**5), our_validation),
     "validate 1e6": Case("The same, 1e6 rows", lambda: scored(MILLION), our_validation, r=False),
     "1e5": Case("Cox, 1e5 rows", lambda: cohort(10**5), ours("coxph", COX), r=False),

@@ -37,6 +37,7 @@ run <- switch(args[1],
     x <- as.matrix(data[grep("^m[0-9]+$", names(data))])
     min(glmnet::cv.glmnet(x, Surv(data$time, data$event), family = "cox", foldid = (seq_len(nrow(x)) - 1) %% 10 + 1)$cvm)
   },
+  scan = function() sapply(paste0("m", 0:399), function(m) coef(coxph(model("Surv(time, event)", paste("+", m)), data))[[m]]),
   validate = function() {
     score <- riskRegression::Score(list(data$risk), Surv(time, event) ~ 1, data, times = 2000, summary = "ipa", contrasts = FALSE)
     both <- lapply(c("n", "n/G2"), function(w) concordance(Surv(time, event) ~ risk, data, reverse = TRUE, ymax = 2000, timewt = w))

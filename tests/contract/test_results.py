@@ -42,6 +42,7 @@ def test_the_contract_covers_every_function_that_takes_a_formula():
         sf.ipcw,  # these two give a value for every row; tests/weighting has their rules
         sf.ipw,
         sf.lexis,
+        sf.scan,  # each row is a fit of coxph, which tests/cox/test_scan.py holds
         sf.table1,  # it has no response; tests/report has its rules
         sf.table2,  # it hands its formula to a model
         sf.timeline,

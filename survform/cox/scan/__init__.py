@@ -1,0 +1,1 @@
+"""One Cox model for each of many exposures or outcomes."""
