@@ -171,6 +171,7 @@ def compare(name, formula, options):
 @pytest.mark.parametrize(
     ("name", "formula", "options"), ON_CLUSTER, ids=[case[0] for case in ON_CLUSTER]
 )
+@pytest.mark.slow
 def test_two_worker_processes_equal_pandas(cluster, name, formula, options):
     before = len(cluster.get_task_stream())
     compare(name, formula, options)

@@ -252,7 +252,7 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
     def altered(self, **fields: Any) -> Self:
         """A copy with some other fields, which shares the rows and the caches."""
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self) | fields)
+        twin.__dict__.update(vars(self) | fields)
         return twin
 
     def score_covariance(self, z: FloatArray) -> FloatArray:

@@ -45,6 +45,13 @@ class Results(saving.Enveloped, Estimates):
     nobs, n_events, n_dropped : int
     converged : bool
         False also when a coefficient is infinite.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> melanoma = sf.datasets.load("melanoma")
+    >>> isinstance(sf.coxph("Surv(days, dc != 2) ~ age", melanoma).fit(), sf.Results)
+    True
     """
 
     model: "LikelihoodModel"

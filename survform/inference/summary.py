@@ -57,7 +57,16 @@ class TextTable(SimpleTable):
 
 @saved
 class Summary(Enveloped, summary.Summary):
-    """A title and formula, facts in two columns, tables whose first row is their header, and notes."""
+    """A title and formula, facts in two columns, tables whose first row is their header, and notes.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> melanoma = sf.datasets.load("melanoma")
+    >>> summary = sf.coxph("Surv(days, dc != 2) ~ age", melanoma).fit().summary()
+    >>> "hazard ratio" in summary.as_html()
+    True
+    """
 
     def __init__(
         self, title: str, formula: str, facts: dict[str, str], tables: list[Cells], notes: list[str]

@@ -6,6 +6,7 @@ some times only; between those it is a smooth function of the mean curve itself.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -50,13 +51,20 @@ class Standardized(CurveErrors):
         first = sum(map(len, self.knots[:curve]))
         return slice(first, first + len(self.knots[curve]))
 
+    @cached_property
+    def _splines(self) -> list[Any]:
+        """What each knot's error adds to a curve's at any risk. At risk 0 there is none."""
+        return [
+            make_interp_spline(np.append(0, at), np.eye(len(at) + 1)[:, 1:], k=min(len(at), 2))
+            if len(at)
+            else None
+            for at in self.knots
+        ]
+
     def _mixing(self, curve: int, times: FloatArray) -> FloatArray:
-        """What each knot's error adds to the curve's at each time. At risk 0 there is none."""
-        risks = np.append(0, self.knots[curve])
-        if len(risks) == 1:
+        if not len(knots := self.knots[curve]):
             return np.zeros((len(times), 0))
-        spline = make_interp_spline(risks, np.eye(len(risks))[:, 1:], k=min(len(risks) - 1, 2))
-        return spline(np.minimum(1 - self.means.survival(curve, times), risks[-1]))
+        return self._splines[curve](np.minimum(1 - self.means.survival(curve, times), knots[-1]))
 
     def _added(self, first: int, second: int, times: FloatArray, sums: FloatArray | None) -> Any:
         """What the sampling adds to a covariance: at each time, or of sums with these weights."""
@@ -66,7 +74,8 @@ class Standardized(CurveErrors):
         def summed(values: FloatArray) -> FloatArray:
             return values if sums is None else sums @ values
 
-        a, b = (summed(self._mixing(curve, times)) for curve in (first, second))
+        a = summed(self._mixing(first, times))
+        b = a if first == second else summed(self._mixing(second, times))
         added = ((a @ self.cov[self._columns(first), self._columns(second)]) * b).sum(axis=-1)
         if self.cross is not None:
             for curve, other, mixing in ((first, second, b), (second, first, a)):

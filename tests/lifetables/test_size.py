@@ -27,6 +27,7 @@ def simulated_counts(rng, size=400):
     ("terms", "at", "scale"),
     [("site + stage", 5, "log"), ("site + stage + C(t)", [1, 3, 5], "cloglog")],
 )
+@pytest.mark.slow
 def test_size(terms, at, scale):
     rng, pvalues = np.random.default_rng(2), []
     for _ in range(REPLICATES):

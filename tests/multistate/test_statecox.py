@@ -201,6 +201,7 @@ def test_reset_clock_of_competing_risks_is_the_forward_one():
         assert_close(simulation["se"], exact["se"], 0.15)
 
 
+@pytest.mark.slow
 def test_reset_clock_recovers_a_semi_markov_process():
     rng = np.random.default_rng(3)
     found = fit("x", simulated(2000, rng, shape=2.0), clock="reset")

@@ -127,6 +127,7 @@ def large(n=3000):
     return pd.DataFrame(columns | {"k": np.arange(n) % 2, "site": unit % 2, "wait": wait})
 
 
+@pytest.mark.slow
 def test_groups_of_steps_give_nearly_the_standard_errors_of_single_steps(monkeypatch):
     model = sf.coxph(SURV + " + strata(site) + cluster(unit)", large(1500))
     assert len(model.fit()._baseline.times) > 2 * baseline.MOST_GROUPS

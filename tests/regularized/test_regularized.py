@@ -187,6 +187,7 @@ def test_collinear_columns_come_back_under_the_penalty():
     assert_close(lasso, sf.coxph(DEATH + "karno", VETERAN).fit_regularized(0.1).params)
 
 
+@pytest.mark.slow
 def test_thousands_of_columns_by_a_dot_or_as_arrays():
     rng = np.random.default_rng(0)
     x = pd.DataFrame(rng.normal(size=(60, 2100))).add_prefix("gene-")

@@ -73,6 +73,7 @@ def replicated(design, option, replicates=REPLICATES):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_case_cohort_estimates_and_risks(method):
     assert_calibrated(*replicated(case_cohort, method), TRUTH)
 
@@ -125,6 +126,7 @@ def test_breslows_table_9():
 
 
 @pytest.mark.parametrize("method", ["samuelsen", "logistic"])
+@pytest.mark.slow
 def test_reusing_controls_gains_efficiency_for_a_rare_endpoint(method):
     values, errors = replicated(rare_endpoint, method)
     assert_calibrated(values, errors, BETA)

@@ -50,6 +50,14 @@ class PredictedIncidence(Displayed):
     groups : DataFrame
         A row for each curve.
     cause
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> melanoma = sf.datasets.load("melanoma")
+    >>> fit = sf.finegray("Surv(days, dc, censored=2) ~ C(sex)", melanoma, cause=1).fit()
+    >>> fit.cuminc({"sex": [1, 2]}).summary_frame(1826)["incidence"].round(2).tolist()
+    [0.17, 0.3]
     """
 
     def __init__(self, curves: Curves, cause: Level, formula: str | None) -> None:

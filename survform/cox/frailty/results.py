@@ -32,7 +32,16 @@ if TYPE_CHECKING:
 @saved
 @dataclass(frozen=True, repr=False)
 class BoundaryTest(ChiSquareTest):
-    """The test that a variance is 0, which is the edge of its range (Self and Liang, 1987)."""
+    """The test that a variance is 0, which is the edge of its range (Self and Liang, 1987).
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> melanoma = sf.datasets.load("melanoma")
+    >>> fit = sf.coxph("Surv(days, dc != 2) ~ C(ulc) + frailty(year)", melanoma).fit()
+    >>> fit.frailty_test().df
+    1
+    """
 
     @property
     def pvalue(self) -> float:

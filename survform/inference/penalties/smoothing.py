@@ -167,7 +167,7 @@ class Smoothing(Penalty):
             z, plain = (found.params, plain) if found.converged else (z, likelihood(z))
             if np.abs(moves).max() < 1e-7:
                 break
-        for k in np.flatnonzero(unsettled):
+        for k in np.flatnonzero(unsettled).tolist():
             warn(
                 f"The penalty of {self.terms[k].name} did not settle, so it is not the one asked for: "
                 "the data say little about this curve. Give theta=, or use rcs()."
@@ -189,7 +189,7 @@ class Smoothing(Penalty):
 
         def half_aic(log_weight: float) -> float:
             step = newton_step(*self._with(k, log_weight).penalize(plain, z)[1:])
-            return df(log_weight) - step @ (plain.score - plain.information @ step / 2)
+            return df(log_weight) - float(step @ (plain.score - plain.information @ step / 2))
 
         if not term.df:
             grid = np.linspace(low, high, 29)

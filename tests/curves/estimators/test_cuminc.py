@@ -52,6 +52,7 @@ def test_grays_test_against_cmprsk(case, formula, rho):
     assert table.index.tolist() == [1, 2]
 
 
+@pytest.mark.slow
 def test_grays_test_keeps_its_size_with_delayed_entry():
     """Group 1 enters later, and its competing events come sooner; cause 1 has one incidence."""
     rng, statistics = np.random.default_rng(11), []
