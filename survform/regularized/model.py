@@ -153,7 +153,7 @@ class Regularizable(LikelihoodModel):
         >>> melanoma = sf.datasets.load("melanoma")
         >>> model = sf.coxph("Surv(days, dc != 2) ~ sex + age + ulc + thick + year", melanoma)
         >>> model.fit_regularized(0.12).selected
-        ['ulc', 'thick']
+        ['age', 'ulc', 'thick']
         """
         sample = self.sample
         sample.in_memory("fit_regularized()")
