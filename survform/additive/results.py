@@ -16,7 +16,8 @@ from survform.core.labels import LabelMap, labelled, time_axis
 from survform.core.saving import saved
 from survform.curves.reading import time_label
 from survform.curves.steps import ROUNDING, as_times
-from survform.effects.results import EffectResults
+from survform.inference.prediction import new_rows
+from survform.metrics.results import ValidatingResults
 from survform.plots.additive import draw_cumulative
 from survform.plots.panels import MOST_PANELS, label, panels
 
@@ -29,7 +30,7 @@ MOST_ROBUST = 25  # times at which a robust variance is computed by default
 
 
 @saved
-class AdditiveHazardsResults(EffectResults):
+class AdditiveHazardsResults(ValidatingResults):
     """A fitted additive hazards model. `params` are further events for each unit of person-time.
 
     Examples
@@ -119,6 +120,18 @@ class AdditiveHazardsResults(EffectResults):
     def _prediction(self, newdata: Any, which: str, times: Any, errors: bool) -> Any:
         check_option("which", which, ["linear"])
         return super()._prediction(newdata, which, times, errors)
+
+    def _risk_by(self, data: Any, at: float, cause: Any) -> FloatArray:
+        """From Aalen's coefficients. A cumulative hazard that they put below 0 is no risk."""
+        if self.model.design.timed:
+            raise SurvformError(
+                "An additive model's risks need covariates that keep their values. Fit it without "
+                "tcut() and after(): Aalen's effects change with time by themselves."
+            )
+        found, rows = self._increments, new_rows(self.record, data)
+        coef = found.step[found.time <= at * (1 + ROUNDING)].sum(axis=0)
+        risk = -np.expm1(-np.maximum(coef[0] + rows.exog @ coef[1:], 0))
+        return rows.with_gaps(risk if at < found.end else risk + np.nan)
 
     def plot(  # type: ignore[override]
         self,

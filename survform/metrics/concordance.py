@@ -93,15 +93,11 @@ def from_counts(counts: FloatArray, sample: Sample, robust: bool) -> Concordance
 
 def concordance(fit: Fit, sample: Sample, cause: Any = None) -> Concordance:
     """That of a fit's linear predictor in some rows, within their strata."""
-    if getattr(fit.model, "population", None) is not None:
+    model: Any = fit.model
+    if getattr(model, "options", {}).get("rates") is not None:
         raise SurvformError(
-            "concordance() is not available for an excess hazard model, whose predictions leave out "
-            "the population's deaths. Compare models by anova()."
-        )
-    if getattr(fit.model, "options", {}).get("rates") is not None:
-        raise SurvformError(
-            "concordance() is not available with rates=: the model ranks the ratios to the "
-            "population's rates, and not the risks. Fit it without rates=, with age as a term."
+            "With rates= the terms rank an excess hazard or an SMR, and not the risks of death. Give "
+            "concordance() a time, as in at=5, to rank by the whole risk by then."
         )
     sides = [f"{k}=" for k, coding in fit.design.codings.items() if k != MAIN and coding.factors]
     if sides:
@@ -114,6 +110,11 @@ def concordance(fit: Fit, sample: Sample, cause: Any = None) -> Concordance:
     eta = linear_predictor(sample.exog, fit.params[columns], sample.offset)
     if getattr(fit.model, "metric", None) == "aft":  # it predicts the time, and not the risk
         eta = -eta
+    if model.accepts.name == "pseudoreg":  # its strata are only those of censoring
+        of_survival = model.kind != "incidence" and model.cause is None and model.link != "cloglog"
+        outcome = Horizon.of(sample, model.at[-1], model.cause)
+        counts = outcome.pair_counts(-eta if of_survival else eta, uno=False)
+        return from_counts(counts, sample, not model.of_counts)
     if cause is not None:
         if strata is not None or sample.times.start.any():
             raise SurvformError(

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from survform.core.arrays import FloatArray
+from survform.core.arrays import FloatArray, IntArray
 from survform.core.errors import (
     SurvformError,
     called_function,
@@ -16,15 +16,16 @@ from survform.core.errors import (
     listed,
 )
 from survform.effects.results import EffectResults
-from survform.formula.arguments import Columns, Data, Missing, PerRow, RowWeights, Seed
+from survform.formula.arguments import Columns, Data, Level, Missing, PerRow, RowWeights, Seed
 from survform.formula.call import variables_of
 from survform.formula.evaluation.scope import pinned
 from survform.formula.input.weights import Survey
 from survform.formula.prepare import read_sample
 from survform.formula.sample.sample import Sample
-from survform.inference.record import Model
-from survform.metrics.concordance import Concordance, concordance, new_sample
+from survform.inference.variance import is_robust
+from survform.metrics.concordance import Concordance, concordance, from_counts, new_sample
 from survform.metrics.horizon import Horizon
+from survform.metrics.lives import rmap_columns
 from survform.metrics.measures import Scored
 from survform.metrics.optimism import optimism
 from survform.metrics.validate import VALIDATE, checked_horizon, validation
@@ -34,7 +35,7 @@ NREP = 200
 
 
 class ValidatingResults(EffectResults):
-    """A fit whose `predict` gives survival, and so can be held against outcomes."""
+    """A fit that predicts a risk, and so can be held against outcomes."""
 
     # Why the fit's own rows do not stand for its cohort, if they do not.
     _not_a_cohort: ClassVar[str] = ""
@@ -51,13 +52,40 @@ class ValidatingResults(EffectResults):
         """A model whose risk sets are not the plain ones replaces this."""
         return concordance(self.record, sample)
 
-    def concordance(self, newdata: Columns | None = None) -> Concordance:
+    def _checked_cause(self, at: float, cause: Any) -> Any:
+        """The cause whose risk by `at` is predicted; None for any event."""
+        own = getattr(self.model, "cause", None)
+        if cause is not None and cause != own:
+            raise SurvformError(
+                f"cause={cause!r} chooses among the causes of a statecox() fit. This one predicts "
+                "the outcome that it was fitted to: leave cause= out."
+            )
+        return own
+
+    def _risk_by(self, data: Any, at: float, cause: Any) -> FloatArray:
+        """Each row's predicted risk, or NaN. A new subject's unknown frailty is averaged over."""
+        # These models' own results replace this, so only their pooled fits come here.
+        name = self.model.accepts.name
+        if rmap_columns(self.model) or name in ("aareg", "pseudoreg", "statecox"):
+            raise SurvformError(
+                f"{called_function()} is not available for pooled fits with rates=, nor those of "
+                "aareg, pseudoreg or statecox. Use that of each one in fits."
+            )
+        which = "marginal" if "marginal" in getattr(self, "_own_quantities", ()) else "survival"
+        return 1 - self.predict(data, which, at).to_numpy()
+
+    def concordance(
+        self, newdata: Columns | None = None, *, at: float | None = None, cause: Level | None = None
+    ) -> Concordance:
         """Harrell's C of the linear predictor, within strata, with its standard error.
 
         Parameters
         ----------
         newdata : DataFrame, optional
             Other subjects, with their outcomes, on whom to validate the fit; they have no weights.
+        at, cause : optional
+            Rank by the predicted risk by this time, across strata and up to then, as `validate`
+            does. A fit with `rates=` needs `at`.
 
         Returns
         -------
@@ -76,6 +104,10 @@ class ValidatingResults(EffectResults):
         >>> round(fit.concordance().estimate, 1)
         0.7
         """
+        if at is not None:
+            return _concordance_by(self, newdata, checked_horizon(at, 0.05), cause)
+        if cause is not None:
+            raise SurvformError("cause= needs at=, the time by which its risk is predicted.")
         if newdata is None:
             return self._own_concordance(self._own_sample())
         sample = new_sample(self.record, newdata)
@@ -86,6 +118,7 @@ class ValidatingResults(EffectResults):
         newdata: Data | None = None,
         at: float | None = None,
         *,
+        cause: Level | None = None,
         nrep: int | None = None,
         seed: Seed = 0,
         weights: RowWeights | None = None,
@@ -104,6 +137,8 @@ class ValidatingResults(EffectResults):
             that repeats the fit corrects for optimism.
         at : float
             The time by which the risk is predicted.
+        cause : optional
+            For a `statecox` fit of competing risks, the one whose risk is judged.
         nrep : int, optional
             The number of bootstrap samples, by default 200. With 0 nothing is corrected.
         seed : int or numpy Generator
@@ -130,6 +165,7 @@ class ValidatingResults(EffectResults):
         """
         at, model = checked_horizon(at, alpha), self.model
         _check_predicts(model, at)
+        cause = self._checked_cause(at, cause)
         who = {"weights": weights, "id": id, "survey": survey, "subset": subset}
         if newdata is None:
             if given := [name for name, value in who.items() if value is not None]:
@@ -137,11 +173,11 @@ class ValidatingResults(EffectResults):
                     f"{given[0]}= belongs to newdata=. The fit's own subjects keep those of the fit."
                 )
             nrep = NREP if nrep is None else nrep
-            return _internal(self, self._own_sample(), at, nrep, seed, alpha)
+            return _internal(self, self._own_sample(), at, cause, nrep, seed, alpha)
         if nrep:
             raise SurvformError("nrep= corrects for optimism, and new data need no correction.")
-        sample = _outcomes(self, newdata, at, missing=missing, **who)
-        return validation(_scored(model, sample, at), sample, model.design.formula, "Model", alpha)
+        sample = _outcomes(self, newdata, at, cause, missing=missing, **who)
+        return validation(_scored(sample, at, cause), sample, _title(model, cause), "Model", alpha)
 
 
 def _check_predicts(model: Any, at: float) -> None:
@@ -152,11 +188,6 @@ def _check_predicts(model: Any, at: float) -> None:
             f"validate() needs each subject's time of event or censoring, and {design.response.label} "
             "does not give them. Where you have them, add a column risk of 1 - fit.predict(data, "
             '"survival", times=at), and use sf.validate("Surv(time, event) ~ risk", data, at).'
-        )
-    if model.options.get("rates") is not None:
-        raise SurvformError(
-            "validate() is not available with rates=, since the outcome depends on the population's "
-            "rates too. Give sf.validate a column with each subject's whole risk."
         )
     if not np.isclose(breaks := getattr(model, "breaks", at), at).any():
         raise SurvformError(
@@ -172,18 +203,20 @@ def _check_predicts(model: Any, at: float) -> None:
             )
 
 
-def _risks(fit: Any, data: Any, at: float) -> FloatArray:
-    """The predicted risks. A new subject's frailty is not known, so it is averaged over."""
-    which = "marginal" if "marginal" in getattr(fit, "_own_quantities", ()) else "survival"
-    return 1 - fit.predict(data, which, at).to_numpy()
+def _risks(fit: Any, data: Any, at: float, cause: Any) -> FloatArray:
+    return fit._risk_by(data, at, cause)
 
 
-def _outcomes(fit: Any, data: Any, at: float, **options: Any) -> Sample:
+def _title(model: Any, cause: Any) -> str:
+    return model.design.formula + f", cause {cause}" * (cause is not None)
+
+
+def _outcomes(fit: Any, data: Any, at: float, cause: Any, **options: Any) -> Sample:
     """The rows that have an outcome and a predicted risk, which is among their `extras`."""
-    design, risk = fit.model.design, _risks(fit, data, at)
+    design, risk = fit.model.design, _risks(fit, data, at, cause)
     if (unknown := np.isnan(risk)).any():
         with collected_warnings():
-            unknown &= ~np.isnan(_risks(fit, data, 0.0))  # others lack a covariate
+            unknown &= ~np.isnan(_risks(fit, data, 0.0, cause))  # others lack a covariate
         if unknown.any():
             raise SurvformError(
                 f"The fit predicts no risk by at={at:g} for {unknown.sum():,} rows: its follow-up, or "
@@ -197,8 +230,38 @@ def _outcomes(fit: Any, data: Any, at: float, **options: Any) -> Sample:
         )
 
 
-def _internal(fit: Any, own: Sample, at: float, nrep: Any, seed: Seed, alpha: float) -> Validation:
-    """Validate a fit on its `own` subjects, whose rows it may have cut into episodes."""
+def _own_scored(fit: Any, own: Sample, at: float, cause: Any) -> tuple[Scored, IntArray, Any]:
+    """The fit's subjects, a row of `own` for each, and their data. It may cut or stack its rows."""
+    firsts = np.flatnonzero(own.firsts)
+    once = np.sort(np.unique(own.rows[firsts], return_index=True)[1])
+    data, firsts = own.data().iloc[once], firsts[once]
+    data = data.assign(**{k: own.extras[k][firsts] for k in rmap_columns(fit.model).values()})
+    weights = None if own.weights is None else own.weights[firsts]
+    id = None if own.id is None else own.subject[firsts]
+    with collected_warnings():  # the model has given them
+        sample = _outcomes(fit, data, at, cause, weights=weights, id=id)
+    return _scored(sample, at, cause), firsts[sample.rows], data.iloc[sample.rows]
+
+
+def _concordance_by(fit: Any, newdata: Any, at: float, cause: Any) -> Concordance:
+    """Harrell's C of the risks by `at`."""
+    _check_predicts(fit.model, at)
+    cause = fit._checked_cause(at, cause)
+    if newdata is None:
+        sample = fit._own_sample()
+        scored, rows, _ = _own_scored(fit, sample, at, cause)
+    else:
+        sample = _outcomes(fit, newdata, at, cause)
+        scored, rows = _scored(sample, at, cause), np.arange(len(sample))
+    counts = np.zeros((3, len(sample)))
+    counts[:, rows] = scored.outcome.pair_counts(scored.risk, uno=False)
+    return from_counts(counts, sample, is_robust(sample))
+
+
+def _internal(
+    fit: Any, own: Sample, at: float, cause: Any, nrep: Any, seed: Seed, alpha: float
+) -> Validation:
+    """Validate a fit on its `own` subjects."""
     check_seed(seed)
     if not isinstance(nrep, int | np.integer) or nrep < 0:
         raise SurvformError(f"nrep={nrep!r} must be a whole number, 0 or more.")
@@ -207,25 +270,19 @@ def _internal(fit: Any, own: Sample, at: float, nrep: Any, seed: Seed, alpha: fl
             "The bootstrap for optimism would repeat neither the sampling of survey= nor the "
             "estimation of weights=. Give newdata=, or nrep=0 for the uncorrected measures."
         )
-    data, firsts = own.data(), np.flatnonzero(own.firsts)
-    weights = None if own.weights is None else own.weights[firsts]
-    id = None if own.id is None else own.subject[firsts]
-    with collected_warnings():  # the model has given them
-        sample = _outcomes(fit, data, at, weights=weights, id=id)
-    rows, subjects = firsts[sample.rows], data.iloc[sample.rows]
-    scored = _scored(fit.model, sample, at)
+    scored, rows, subjects = _own_scored(fit, own, at, cause)
     found, note = None, "These are the subjects of the fit, so the measures are optimistic."
     if nrep:
-        risks = partial(_risks, data=subjects, at=at)
+        risks = partial(_risks, data=subjects, at=at, cause=cause)
         found = optimism(fit.model, scored, own.rows[rows], risks, int(nrep), seed)
         note = (
             f"Corrected for optimism by {found.nrep:,} bootstrap fits. They keep this fit's terms "
             "and knots: a choice made before it, as by stepwise(), is not repeated."
         )
-    result = validation(scored, own, fit.model.design.formula, "Model", alpha, rows, [note])
+    result = validation(scored, own, _title(fit.model, cause), "Model", alpha, rows, [note])
     return replace(result, _optimism=found)
 
 
-def _scored(model: Model, sample: Sample, at: float) -> Scored:
-    outcome = Horizon.of(sample, at, getattr(model, "cause", None))
+def _scored(sample: Sample, at: float, cause: Any) -> Scored:
+    outcome = Horizon.of(sample, at, cause)
     return Scored(outcome.checked(), np.asarray(sample.extras["risk"]))

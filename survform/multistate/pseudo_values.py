@@ -19,7 +19,6 @@ from survform.core.errors import SurvformError, check_option, check_size, listed
 from survform.core.newton import Evaluation
 from survform.core.saving import saved
 from survform.curves.steps import as_times
-from survform.effects.results import EffectResults
 from survform.formula.arguments import Data, Level, Missing, PerRow, RowWeights
 from survform.formula.call import as_function
 from survform.formula.evaluation.design import Accepts
@@ -30,6 +29,8 @@ from survform.formula.prepare import complete
 from survform.formula.sample.matrices import centre, without_aliased
 from survform.formula.sample.sample import Sample, require_events
 from survform.inference.model import LikelihoodModel
+from survform.inference.prediction import new_rows
+from survform.metrics.results import ValidatingResults
 from survform.multistate.fitting import are_counts, state_estimator
 from survform.multistate.histories import START, entered, find_state, read_histories
 
@@ -168,7 +169,7 @@ def pseudo(
 
 
 @saved
-class PseudoRegResults(EffectResults):
+class PseudoRegResults(ValidatingResults):
     """A fitted regression on pseudo-values. With a link other than the identity it has `ratios`.
 
     Examples
@@ -179,6 +180,39 @@ class PseudoRegResults(EffectResults):
     >>> fit.ratios()["ratio"].round(2).tolist()
     [1.72]
     """
+
+    model: "PseudoReg"
+
+    def _own_sample(self) -> Sample:
+        if np.ptp((sample := super()._own_sample()).extras["origin"]):
+            raise SurvformError(
+                "This is a model of being in one of several states, and not of the risk of a first "
+                "event. Fit it to one row for each subject, with the time to that event."
+            )
+        return sample
+
+    def _checked_cause(self, at: float, cause: Any) -> Any:
+        self._own_sample()  # only the rows tell whether the outcome is a first event
+        if self.model.kind == "rmst":
+            raise SurvformError(
+                'kind="rmst" predicts a time, and not a risk. Use concordance() without at=, or fit '
+                'with kind="incidence".'
+            )
+        if not np.isclose(self.model.at, at, atol=0).any():
+            raise SurvformError(
+                f"A model of pseudo-values predicts the risk only at its own times, and not at={at:g}. "
+                f"Give one of {listed(self.model.at.tolist(), 12)}."
+            )
+        return super()._checked_cause(at, cause)
+
+    def _risk_by(self, data: Any, at: float, cause: Any) -> FloatArray:
+        """The fitted probability, within 0 and 1."""
+        model, rows = self.model, new_rows(self.record, data)
+        slopes, later = np.split(self.record.params, [rows.exog.shape[1]])
+        shift = np.append(0, later)[np.abs(model.at - at).argmin()]
+        value = np.clip(LINKS[model.link]().inverse(rows.exog @ slopes + shift), 0, 1)
+        of_survival = model.kind == "survival" and model.link != "cloglog"
+        return rows.with_gaps(1 - value if of_survival else value)
 
 
 @saved

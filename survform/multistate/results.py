@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from survform.core.arrays import FloatArray
+from survform.core.arrays import FloatArray, row_blocks
 from survform.core.errors import SurvformError, check_option, check_size, listed, warn
 from survform.core.risksets import EventTimes
 from survform.core.saving import saved
@@ -17,6 +17,7 @@ from survform.cox.model import CoxPH
 from survform.cox.results import CoxPHResults
 from survform.curves.confidence_intervals import ConfType
 from survform.curves.reading import time_label
+from survform.curves.runs import quotient
 from survform.formula.arguments import Columns, Data, Level, Seed
 from survform.formula.input.source import Source
 from survform.multistate.histories import find_state
@@ -25,6 +26,7 @@ from survform.multistate.semi_markov import SemiMarkovModel
 from survform.multistate.stacking import ROW, one_transition
 from survform.multistate.state_curves import StateCurves, StateEstimator
 from survform.prediction.baseline import Baseline, Dependence
+from survform.prediction.paths import rounded_up
 from survform.prediction.population import Population, model_inputs, read_settings
 from survform.prediction.results import Query, Target
 
@@ -127,14 +129,46 @@ class StateCoxResults(CoxPHResults):
         """Refused: take the ratio of two of `standardize`'s probabilities."""
         raise SurvformError(f"attributable_fraction() {NOT_A_RISK}")
 
-    def concordance(self, newdata: Columns | None = None) -> Any:
-        """Harrell's C within the transitions. For new data, use that of one `transition`."""
-        if newdata is not None:
+    def concordance(
+        self, newdata: Columns | None = None, *, at: float | None = None, cause: Level | None = None
+    ) -> Any:
+        """Harrell's C within the transitions; with `at`, that of the risk of a competing `cause`."""
+        if newdata is not None and at is None:
             raise SurvformError(
                 "concordance(newdata) is for one transition: use transition(origin, to).concordance() "
                 "with the rows that are in that origin."
             )
-        return super().concordance()
+        return super().concordance(newdata, at=at, cause=cause)
+
+    def _checked_cause(self, at: float, cause: Any) -> Any:
+        states, (origin, to) = self.model.graph.states, self.model.graph.pairs.T
+        if np.ptp(origin) or origin[0] in to:
+            raise SurvformError(
+                "The risk of a cause needs competing risks, whose transitions all leave one state. "
+                "Here, give sf.validate one row for each subject, with the time to an absorbing "
+                "state, and its probability from statefit(newdata)."
+            )
+        causes = [states[k] for k in to]
+        if cause is None and len(causes) > 1:
+            raise SurvformError(
+                f"The fit has the causes {listed(causes)}. Choose one, as in cause={causes[0]!r}."
+            )
+        cause = causes[0 if cause is None else find_state(causes, cause, "cause")]
+        return cause if "censored" in self.model.design.response.settings else None
+
+    def _risk_by(self, data: Any, at: float, cause: Any) -> FloatArray:
+        """The probability that `statefit` gives, whose exponential has a closed form here."""
+        graph, rows = self.model.graph, Source(self._new_rows(data), "Prediction").frame()
+        own = np.array([cause is None or graph.states[k] == cause for k in graph.pairs[:, 1]])
+        times = self._baseline.times.time
+        times, risk = np.union1d(times[times <= rounded_up(at)], at), np.empty(len(rows))
+        for block in row_blocks(len(rows), len(times) * len(own)):
+            copies = (rows.iloc[block].assign(**{graph.column: name}) for name in graph.names)
+            cumhaz = np.array([self.predict(copy, "cumhaz", times) for copy in copies])
+            whole = cumhaz.sum(axis=0)
+            share = quotient(np.diff(cumhaz[own].sum(axis=0), prepend=0), np.diff(whole, prepend=0))
+            risk[block] = (share * np.diff(-np.expm1(-whole), prepend=0)).sum(axis=1)
+        return np.minimum(risk, 1)
 
     def _answer(self, query: Query) -> Any:
         if query.which in ("survival", "quantile"):

@@ -18,7 +18,9 @@ from survform.formula.arguments import Columns, PerRow
 from survform.formula.input.groups import with_levels
 from survform.inference.prediction import Prediction, as_survival, checked_times
 from survform.inference.results import Limits
+from survform.metrics.lives import read_lives
 from survform.mortality.excess import CURVE_TEXT, refuse_excess, with_expected_total
+from survform.mortality.expected_hazard import ExpectedHazard
 from survform.parametric.diagnostics import drawing, observed
 from survform.parametric.diagnostics.goodness_of_fit import GoodnessOfFit, Method, goodness_of_fit
 from survform.parametric.diagnostics.residuals import Kind, residuals
@@ -142,6 +144,15 @@ class SurvRegResults(PredictingResults):
             found = self._own_prediction(query)
             return as_survival(found) if query.which == "survival" else found
         return super()._answer(query)
+
+    def _risk_by(self, data: Any, at: float, cause: Any) -> FloatArray:
+        """With rates=, the risk of death from any cause."""
+        if (table := self.model.population) is None:
+            return super()._risk_by(data, at, cause)
+        lives = read_lives(self.model, data := self._new_rows(data))
+        spans = np.arange(len(lives)), np.zeros(len(lives)), np.full(len(lives), at)
+        expected = lives.with_gaps(ExpectedHazard(lives, table).expected(*spans))
+        return -np.expm1(-expected - self.predict(data, "cumhaz", at).to_numpy())
 
     def _own_prediction(self, query: Query) -> Prediction:
         refuse_start(query)

@@ -158,10 +158,9 @@ def test_refusals():
         (lambda: MODELS["discrete_hazard"].call().fit().validate(at=3), "at its breaks"),
         (lambda: excess.concordance(), "excess hazard"),
         (lambda: VARIANTS["smr model"].call().fit().concordance(), "rates="),
-        (lambda: excess.validate(NEW, 4), "rates="),
+        (lambda: sf.pool([excess, excess]).validate(NEW, 4), "rates="),
         (lambda: MODELS["cch"].call().fit().validate(at=4), "whole cohort"),
         (lambda: MODELS["clogit"].call().fit().validate(at=4), "sf.validate"),
-        (lambda: VARIANTS["smr model"].call().fit().validate(at=4), "rates="),
     ]:
         with pytest.raises(sf.SurvformError, match=message):
             call()

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 import numpy as np
 import pandas as pd
 
-from survform.core.arrays import BoolArray, FloatArray
+from survform.core.arrays import BoolArray, FloatArray, linear_predictor, sum_by
 from survform.core.display import ChiSquareTest, critical_value
 from survform.core.errors import (
     SurvformError,
@@ -27,12 +27,14 @@ from survform.formula.syntax.expression import Expression
 from survform.inference import prediction
 from survform.inference.prediction import Prediction
 from survform.inference.residuals import INFLUENCE, influence, is_weighted, with_weights
+from survform.metrics.lives import read_lives
 from survform.mortality.excess import (
     CURVE_TEXT,
     expected_deaths,
     refuse_excess,
     with_expected_total,
 )
+from survform.mortality.expected_hazard import ExpectedHazard
 from survform.prediction.paths import Episodes, Spans
 from survform.prediction.results import Query, refuse_start
 from survform.prediction.smooth import SmoothHazard, constant_rate, linear_predictors
@@ -217,12 +219,40 @@ class PoissonRatesResults(CellResults):
                 f"Survival, as from {called_function()}, is not available with rates=, where the "
                 "model is one for the SMR. Use excess=True for net survival, or fit without rates=."
             )
+        return self._piecewise()
+
+    def _piecewise(self) -> PiecewiseHazard:
+        model = self.model
         first, last = model.span
         span, predictors = (
             (max(first, 0), last, last),
             partial(linear_predictors, self.record.params),
         )
         return PiecewiseHazard(model.design, self.record.cov, *span, constant_rate, predictors)
+
+    def _risk_by(self, data: Any, at: float, cause: Any) -> FloatArray:
+        """With rates=, the risk of death from any cause."""
+        if (table := self.model.options.get("rates")) is None:
+            return super()._risk_by(data, at, cause)
+        lives = read_lives(self.model, data := self._new_rows(data))
+        population = ExpectedHazard(lives, table)
+        if self.model.population is not None:
+            spans = np.arange(len(lives)), np.zeros(len(lives)), np.full(len(lives), at)
+            expected = lives.with_gaps(population.expected(*spans))
+            return -np.expm1(-expected - self.predict(data, "cumhaz", at).to_numpy())
+        paths = self._piecewise().paths(data, None)
+        if (paths.complete & (paths.begin > 0)).any():
+            raise SurvformError(
+                "The risk from time 0 needs the SMR from then on, but the fit's follow-up or its "
+                "bands start later. Count time from entry, and let tcut() cover it all."
+            )
+        life = pd.Index(lives.rows).get_indexer(pd.Index(paths.subject))
+        entry, exit = np.maximum(paths.entry, 0), np.minimum(paths.exit, at)
+        used = (life >= 0) & (entry < exit)
+        linear = linear_predictor(paths.sample.exog, self.record.params, paths.sample.offset)
+        cumhaz = np.exp(linear[used]) * population.expected(life[used], entry[used], exit[used])
+        risk = lives.with_gaps(-np.expm1(-sum_by(life[used], cumhaz, len(lives))))
+        return np.where(paths.complete & (at <= paths.end), risk, np.nan)
 
 
 def _misfit(sample: Sample, likelihood: Likelihood, z: FloatArray, method: str, whole: bool) -> Any:
