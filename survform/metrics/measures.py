@@ -53,8 +53,12 @@ class Scored:
         (observed, brier), (on_observed, on_brier) = means.value, means.influence.T
         null = observed * (1 - observed)  # the Brier score of one risk for all
         on_scaled = (brier * (1 - 2 * observed) / null * on_observed - on_brier) / null
-        expected = np.average(risk, weights=weights) or np.nan
-        on_expected = weights * (risk - expected) / weights.sum()
+        if outcome.entry is None:
+            expected = np.average(risk, weights=weights) or np.nan
+            on_expected = weights * (risk - expected) / weights.sum()
+        else:  # those who live to enter have lower risks than the cohort
+            mean = self.mean(risk[:, None])
+            expected, on_expected = mean.value[0] or np.nan, mean.influence[:, 0]
         ratio = observed / expected
         line = self._regression(cloglog(risk[self.inside])[:, None])
         values, influences = zip(

@@ -45,6 +45,20 @@ def crossed_counts(
 
     A pair's weight is multiplied by the factors of its time and of its partner.
     """
+    rows, found = crossed_roles(sets, time_factor, partners, row_factor, eta, weights, strata)
+    return sum_by(rows, found.T, len(eta)).T
+
+
+def crossed_roles(
+    sets: RiskSets,
+    time_factor: FloatArray,
+    partners: RiskSets,
+    row_factor: FloatArray,
+    eta: FloatArray,
+    weights: FloatArray,
+    strata: IntArray | None = None,
+) -> tuple[IntArray, FloatArray]:
+    """The terms of `crossed_counts`, and the row of each: first the events, then the partners."""
     events, others = np.flatnonzero(sets.event), np.flatnonzero(row_factor)
     rows, at = np.append(events, others), sets.stop[events] - 1
     # Here an event is at risk at its own time only, so it outlives no other.
@@ -52,7 +66,7 @@ def crossed_counts(
     factor = np.append(time_factor[at], row_factor[others])
     mixed = RiskSets(sets.times, first, stop, np.arange(len(rows)) < len(events))
     found = pair_counts(mixed, eta[rows], weights[rows] * factor, take(strata, rows)) * factor
-    return sum_by(rows, found.T, len(eta)).T
+    return rows, found
 
 
 def concordance_of(counts: FloatArray, weights: FloatArray) -> tuple[float, FloatArray]:

@@ -14,6 +14,7 @@ from survform.core.errors import (
     check_seed,
     collected_warnings,
     listed,
+    warn,
 )
 from survform.effects.results import EffectResults
 from survform.formula.arguments import Columns, Data, Level, Missing, PerRow, RowWeights, Seed
@@ -32,6 +33,7 @@ from survform.metrics.validate import VALIDATE, checked_horizon, validation
 from survform.metrics.validation import Validation
 
 NREP = 200
+UNSEEN = 0.02  # the share of the predicted risk that may fall before anyone is observed
 
 
 class ValidatingResults(EffectResults):
@@ -136,7 +138,8 @@ class ValidatingResults(EffectResults):
             Other subjects, with their outcomes. Without it the fit's own are used, and a bootstrap
             that repeats the fit corrects for optimism.
         at : float
-            The time by which the risk is predicted.
+            The time by which the risk is predicted. With delayed entry too, it is the risk from
+            the start of the fit's curves.
         cause : optional
             For a `statecox` fit of competing risks, the one whose risk is judged.
         nrep : int, optional
@@ -177,6 +180,7 @@ class ValidatingResults(EffectResults):
         if nrep:
             raise SurvformError("nrep= corrects for optimism, and new data need no correction.")
         sample = _outcomes(self, newdata, at, cause, missing=missing, **who)
+        _check_start(self, newdata, sample, at, cause)
         return validation(_scored(sample, at, cause), sample, _title(model, cause), "Model", alpha)
 
 
@@ -230,6 +234,21 @@ def _outcomes(fit: Any, data: Any, at: float, cause: Any, **options: Any) -> Sam
         )
 
 
+def _check_start(fit: Any, data: Any, sample: Sample, at: float, cause: Any) -> None:
+    """Warn if the fit predicts events at times when nobody has yet entered."""
+    if not 0 < (start := float(sample.times.start.min())) < at:
+        return
+    with collected_warnings():
+        early = np.nansum(_risks(fit, data, start, cause)[sample.rows])
+    if early > UNSEEN * (whole := np.sum(sample.extras["risk"])):
+        warn(
+            f"Nobody enters before time {start:g}, but {early / whole:.0%} of the predicted risk "
+            "falls before then, so the predictions will look too high. Give sf.validate() the risks "
+            f"from then on: (risk by {at:g} - risk by {start:g}) / (chance of no event of any cause "
+            f"by {start:g})."
+        )
+
+
 def _own_scored(fit: Any, own: Sample, at: float, cause: Any) -> tuple[Scored, IntArray, Any]:
     """The fit's subjects, a row of `own` for each, and their data. It may cut or stack its rows."""
     firsts = np.flatnonzero(own.firsts)
@@ -240,6 +259,7 @@ def _own_scored(fit: Any, own: Sample, at: float, cause: Any) -> tuple[Scored, I
     id = None if own.id is None else own.subject[firsts]
     with collected_warnings():  # the model has given them
         sample = _outcomes(fit, data, at, cause, weights=weights, id=id)
+    _check_start(fit, data, sample, at, cause)
     return _scored(sample, at, cause), firsts[sample.rows], data.iloc[sample.rows]
 
 

@@ -40,13 +40,14 @@ def validate(
 ) -> Validation:
     """Measure the discrimination and calibration of predicted risks, such as a published score's.
 
-    Censoring is taken to be independent of the outcome and of the risk.
+    Censoring and any delayed entry are taken to be independent of the outcome and of the risk.
 
     Parameters
     ----------
     formula : str
         Such as "Surv(time, event) ~ risk", where `risk` is the predicted probability of the event
-        by `at`. It may have a `cluster()`.
+        by `at`. It may have a `cluster()`. With Surv(entry, exit, event) the risk is that from
+        the earliest entry, the same time for all, and not from the subject's own.
     data : DataFrame
     at : float
         The horizon. Nothing that happens after it counts.
@@ -133,6 +134,11 @@ def validation(
     notes = [*notes, *sample.omitted.notes, *[robust_note(sample)] * robust]
     if (scored.outcome.failed != scored.outcome.event).any():
         notes.append("Those with a competing event count as free of the event.")
+    if (entry := scored.outcome.entry) is not None:
+        start = max(entry.min(), 0)
+        notes.append(f"Weighted for delayed entry. The observed risk is that from time {start:g}.")
+        if late := int((~scored.outcome.entered).sum()):
+            notes.append(f"{late:,} subjects enter at the horizon or later, and take no part.")
     if certain := int((~scored.inside).sum()):
         notes.append(f"The slope and the calibration curve leave out {certain:,} risks of 0 or 1.")
     variance, labels = Variance.of(sample, counts=not robust).take(rows), sample.labels(rows)

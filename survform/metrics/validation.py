@@ -241,7 +241,9 @@ class Validation(Displayed):
         if self._optimism:
             table = _shifted(table, self._optimism.calibration)
         table.insert(0, "predicted", points)
-        histogram = np.histogram(scored.risk, 40, weights=scored.outcome.weights)
+        outcome = scored.outcome
+        weights = outcome.weights if outcome.entry is None else outcome.shares * len(self._rows)
+        histogram = np.histogram(scored.risk, 40, weights=weights)
         return self._curve(table.rename(columns={"estimate": "observed"}), "calibration", histogram)
 
     def _net_benefit(self, thresholds: FloatArray) -> Estimates:

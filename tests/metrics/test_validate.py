@@ -193,7 +193,7 @@ def test_risks_that_are_certain_or_all_alike():
         (f"{SURV} ~ risk", {"at": 365}, "earlier at="),
         (f"{SURV} ~ risk", {"at": 0.01}, "later at="),
         (f"{SURV} ~ risk", {"at": [1, 2]}, "one positive time"),
-        ("Surv(time / 2, time, status, censored=0) ~ risk", {}, "from time 0"),
+        ("Surv(time - 99, time, status, censored=0) ~ risk", {}, "from time 0"),
     ],
 )
 def test_refusals(formula, options, message):
