@@ -58,6 +58,7 @@ def test_runs(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JUPYTER_PATH", str(tmp_path))
     monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=os.pathsep)
     monkeypatch.delenv("MPLBACKEND", raising=False)  # plots go inline
+    monkeypatch.setenv("TQDM_DISABLE", "1")  # on a slow machine a bar would pass for a warning
     monkeypatch.chdir(tmp_path)
 
     notebook = nbformat.read(path, as_version=4)
