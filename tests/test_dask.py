@@ -183,6 +183,7 @@ def test_the_local_scheduler_equals_pandas(name, formula, options):
     compare(name, formula, options)
 
 
+@pytest.mark.slow
 def test_killing_a_worker_during_the_fit_changes_nothing(cluster):
     formula = "Surv(entry, time, event) ~ x1 + region + strata(site)"
     model = sf.coxph(formula, partitioned().persist())
@@ -349,6 +350,7 @@ def test_what_needs_the_rows_is_refused_by_name(call, name):
         call()
 
 
+@pytest.mark.slow
 def test_each_pass_shows_progress(cluster, monkeypatch):
     shown = []
     monkeypatch.setattr(partitions, "watched", lambda: True)

@@ -269,7 +269,10 @@ def _drawn(
 ) -> tuple[Layout, Forest]:
     first, term = next(iter(fits.values())), rows["term"].iloc[0]
     time = _time_name(ratios.members(first)[0].model.design, labels)
-    places = [layout.decimals(rows["pyears"].max()), layout.decimals(rows["rate"].median())]
+    places = [
+        layout.decimals(rows["pyears"].max()),
+        layout.decimals(rows["rate"].dropna().median()),
+    ]
     rows = rows.assign(
         people=rows["n"].map(layout.count),
         cases=rows["events"].map(layout.count),

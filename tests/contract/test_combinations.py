@@ -36,6 +36,7 @@ SPECIALS = {
 
 @pytest.mark.parametrize("response", RESPONSES)
 @pytest.mark.parametrize("name", ALL)
+@pytest.mark.slow
 def test_a_term_changes_the_answer_or_is_refused_by_name(name, response):
     analysis, (left, data, mention) = ALL[name], RESPONSES[response]
     options = {"breaks": None} if response == "grouped" and "breaks" in analysis.options else {}

@@ -182,6 +182,7 @@ def jackknife():
 
 
 @pytest.mark.parametrize("name", OUTPUTS)
+@pytest.mark.slow
 def test_standard_errors_are_those_of_the_design_and_of_estimating_the_weights(name):
     def found(weights, survey, subset=DOMAIN):
         with quietly():

@@ -37,6 +37,7 @@ def estimates(fit, column):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_standard_errors_are_the_infinitesimal_jackknifes(name):
     function, formula, options = MODELS[name]
 
