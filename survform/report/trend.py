@@ -20,6 +20,7 @@ from survform.formula.syntax.expression import Expression
 from survform.inference.model import LikelihoodModel
 from survform.inference.penalties.base import Penalty
 from survform.inference.results import Results
+from survform.regularized.model import Regularizable
 from survform.report.models import combined
 
 COLUMNS = ["statistic", "df", "pvalue", "ratio", "lower", "upper"]
@@ -101,10 +102,10 @@ def _constrained(
     """
     model = ratios.members(fit)[0].model
     plain = all(
-        getattr(type(model), hook) is getattr(LikelihoodModel, hook)
+        getattr(type(model), hook) in (getattr(LikelihoodModel, hook), getattr(Regularizable, hook))
         for hook in ("maximize", "covariance")
     )
-    penalized = type(model.penalty) is not Penalty
+    penalized = type(model.penalty) is not Penalty or getattr(model, "regularization", None)
     if len(ratios.members(fit)) > 1 or not plain or penalized or model.robust or not fit.converged:
         return None
     own, values = _slope_column(model.design.coding, exposure, scores)
