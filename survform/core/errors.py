@@ -130,7 +130,9 @@ def check_option(name: str, value: Any, choices: Iterable[Any]) -> None:
 def check_alpha(alpha: float) -> None:
     """Refuse a level that is not a probability."""
     if not isinstance(alpha, int | float | np.number) or not 0 < alpha < 1:
-        raise SurvformError(f"alpha={alpha!r} must lie between 0 and 1: 0.05 gives 95% limits.")
+        raise SurvformError(
+            f"alpha={alpha!r} must lie between 0 and 1: 0.05 gives a 95% confidence interval."
+        )
 
 
 def checked_per(per: Any) -> float:

@@ -406,7 +406,7 @@ class Curves(Displayed):
             columns = {"records" if "listed" in steps else "n": events + censored, "events": events}
         columns |= {"median": median["time"], "lower": median["lower"], "upper": median["upper"]}
         table = with_levels(self.groups, np.arange(steps.size), columns)
-        level = f"{100 * (1 - self.alpha):g}% limits on the {self.conf_type} scale."
+        level = f"{100 * (1 - self.alpha):g}% confidence intervals on the {self.conf_type} scale."
         return [self._title, table, level, *self._notes]
 
 

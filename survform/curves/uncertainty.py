@@ -27,7 +27,7 @@ class CurveErrors:
         """cov(S_first(t), S_second(t)) at each of the times, which may be in any order."""
         raise SurvformError(
             "compare_survival() needs the covariance between curves, which these curves do not "
-            "have. summary_frame() gives the limits of each."
+            "have. summary_frame() gives the confidence intervals of each."
         )
 
     def sum_covariance(
@@ -50,8 +50,8 @@ class CurveErrors:
     def band_sizes(self) -> FloatArray:
         """The size of each group, if log S(t) has independent increments, as a band requires."""
         raise SurvformError(
-            "band() holds only for Kaplan-Meier curves with Greenwood's errors, whose increments "
-            "are independent. summary_frame() gives pointwise limits."
+            "band() holds only for Kaplan-Meier curves with Greenwood's variance, whose increments "
+            "are independent. summary_frame() gives pointwise confidence intervals."
         )
 
     def reversed(self) -> dict[str, FloatArray]:

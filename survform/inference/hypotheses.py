@@ -91,8 +91,9 @@ def profile_limit(fit: Fit, position: int, side: int, alpha: float) -> float:
     if abs(excess(distance)) < 1e-4 and profile.settled[estimate + side * distance]:
         return estimate + side * distance
     warn(
-        f"The {'lower' if side < 0 else 'upper'} profile limit of {fit.names[position]} is NaN: "
-        "the fits near it did not converge, or the likelihood has several peaks."
+        f"The {'lower' if side < 0 else 'upper'} profile confidence limit of "
+        f"{fit.names[position]} is NaN: the fits near it did not converge, or the likelihood "
+        "has several peaks."
     )
     return np.nan
 

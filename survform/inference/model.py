@@ -116,7 +116,7 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
             if self.n_clusters is not None and self.n_clusters < max(5, len(self.names) + 1):
                 warn(
                     f"cluster() has {self.n_clusters} values only, too few for a robust variance: "
-                    "its errors will be much too small. Consider strata() or a term instead."
+                    "its standard errors will be much too small. Consider strata() or a term instead."
                 )
         self._attach()
 
@@ -433,11 +433,11 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
             )
             remedies = ["use firth=True"] * self.firth_available + ["merge levels or drop the term"]
             if not (self.not_a_likelihood or self.robust):
-                remedies.append('use the "lr" tests and "profile" limits')
+                remedies.append('use the "lr" tests and "profile" confidence intervals')
             return [
                 f"The coefficient of {names} is infinite: the likelihood keeps rising, as when a "
                 "level has no events or a covariate separates them. Its estimate, Wald test and "
-                f"limits mean nothing: {', or '.join(remedies)}."
+                f"confidence interval mean nothing: {', or '.join(remedies)}."
             ]
         if not optimum.converged:
             return [

@@ -102,7 +102,7 @@ class Prediction(Displayed):
         return pd.DataFrame(varying | table, self._index.repeat(len(self._columns)))
 
     def _sections(self) -> list[Section]:
-        return ["Predictions with 95% limits", self.summary_frame()]
+        return ["Predictions with 95% confidence intervals", self.summary_frame()]
 
 
 def as_survival(cumhaz: Prediction, failure: bool = False) -> Prediction:

@@ -264,7 +264,7 @@ def table_breaks(breaks: Any, caller: str) -> FloatArray:
     """The limits of the intervals; only the last may be infinite."""
     if breaks is None:
         raise SurvformError(
-            f"{caller} needs breaks= with a Surv() response: the limits of the intervals, such as "
+            f"{caller} needs breaks= with a Surv() response: the boundaries of the intervals, such as "
             "breaks=[0, 1, 2, 5]."
         )
     values = checked_breaks(breaks, caller)

@@ -67,7 +67,12 @@ class Concordance(Displayed):
             f"Pairs: {self.concordant:,.0f} concordant, {self.discordant:,.0f} discordant, "
             f"{self.tied:,.0f} of equal risk."
         )
-        return ["Concordance with 95% limits", self.summary_frame(), pairs, *self._notes]
+        return [
+            "Concordance with a 95% confidence interval",
+            self.summary_frame(),
+            pairs,
+            *self._notes,
+        ]
 
 
 def from_counts(counts: FloatArray, sample: Sample, robust: bool) -> Concordance:

@@ -224,7 +224,7 @@ class StateCoxResults(CoxPHResults):
         if newdata is None and inputs:
             raise SurvformError(
                 f"statefit() needs new data, with {listed(inputs, 12)}: a curve at the covariates' "
-                "means is nobody's. standardize() gives the average."
+                "means describes no real subject. standardize() gives the average."
             )
         rows = pd.DataFrame(index=[0]) if newdata is None else self._new_rows(newdata)
         rows = Source(rows, "statefit()").frame().reset_index(drop=True)

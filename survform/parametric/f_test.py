@@ -63,7 +63,8 @@ class FTest(Displayed):
             "Cox's F test of two exponential samples",
             self.table,
             f"F = {ratio} on {self.df[0]:.0f} and {self.df[1]:.0f} df, {p}",
-            f"Rate ratio, second to first: {ratio} ({100 - 100 * self.alpha:g}% limits {lower} to {upper})",
+            f"Rate ratio, second to first: {ratio} ({100 - 100 * self.alpha:g}% confidence "
+            f"interval {lower} to {upper})",
             *self._notes,
         ]
 

@@ -80,7 +80,8 @@ class SurvRegResults(PredictingResults):
         shaped = isinstance(layout.base, GeneralizedGamma) and self.converged
         if shaped and self.bse.iloc[layout.slices[2].start] > VAGUE_SHAPE:
             self._notes.append(
-                "The data hardly determine the shape, so Wald limits mislead: use a smaller family."
+                "The data hardly determine the shape, so Wald confidence intervals mislead: "
+                "use a smaller family."
             )
 
     @cached_property

@@ -192,16 +192,16 @@ def check_times(sample: Sample, family: Distribution) -> None:
     else:
         entry, last = sample.times.entry, sample.times.exit
     if entry is not None:
-        cure = "A parametric model starts at time 0: choose an earlier origin."
+        remedy = "A parametric model starts at time 0: choose an earlier origin."
         refuse_rows(
-            (entry < 0) & (entry > -np.inf), sample.labels, f"{label} starts before 0", cure
+            (entry < 0) & (entry > -np.inf), sample.labels, f"{label} starts before 0", remedy
         )
     if not family._allows_zero:
-        cure = (
+        remedy = (
             f"The {family.name} model takes its logarithm. Give those rows a small positive time, "
             "such as half a unit, or leave them out with subset=."
         )
-        refuse_rows(last == 0, sample.labels, f"The time of {label} is 0", cure)
+        refuse_rows(last == 0, sample.labels, f"The time of {label} is 0", remedy)
 
 
 def estimable(design: Design, layout: Layout, moments: Moments) -> Design:

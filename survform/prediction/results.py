@@ -321,7 +321,7 @@ class PredictingResults(ValidatingResults):
         if newdata is None and needed:
             raise SurvformError(
                 f"{asked} needs new data, with {listed(needed, 12)}: a curve at the covariates' "
-                "means is nobody's. standardize() gives the average curve."
+                "means describes no real subject. standardize() gives the average curve."
             )
         shown = {name: source[name].array for name in inputs if name in source}
         groups = pd.DataFrame(shown, index=range(len(source)))

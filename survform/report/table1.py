@@ -367,7 +367,7 @@ def _checked(variable: Expression, each: Sequence[Frequencies]) -> list[Frequenc
     if not each[0].categorical or not each[0].n.any():
         if not each[0].factor and not np.isfinite(each[0].values.to_numpy(float)).all():
             raise SurvformError(
-                f"{variable.label} is infinite in some rows. Mend them, or make them NaN."
+                f"{variable.label} is infinite in some rows. Correct them, or make them NaN."
             )
         return [f if f.n.any() else replace(f.keeping(f.n.any(axis=1)), factor=False) for f in each]
     together = Frequencies.merged(each, variable.label)

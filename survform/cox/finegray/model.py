@@ -69,7 +69,7 @@ class FineGray(LikelihoodModel):
     ratio_name = "subhazard ratio"
     not_a_likelihood = (
         "finegray solves a weighted estimating equation, whose objective is not a likelihood. "
-        "Use Wald tests and limits."
+        "Use Wald tests and confidence intervals."
     )
     caches = ("centred",)
     timed_likelihood = None  # there is no tt(), so Cox's residuals read `likelihood` alone

@@ -110,7 +110,9 @@ class PredictedIncidence(Displayed):
 
     def _sections(self) -> list[Section]:
         curves, steps = self._curves, self._curves.record.steps
-        level = f"{100 * (1 - curves.alpha):g}% limits on the {curves.conf_type} scale"
+        level = (
+            f"{100 * (1 - curves.alpha):g}% confidence intervals on the {curves.conf_type} scale"
+        )
         return [
             f"Predicted cumulative incidence: {self._formula}",
             self._table(np.arange(steps.size), steps.time[steps.last]),

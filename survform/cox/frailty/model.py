@@ -132,7 +132,7 @@ class SharedFrailty(LikelihoodModel):
         if not self.frailty_term.law.exact:
             self.not_a_likelihood = (
                 "a gaussian frailty is fitted by approximate REML, which maximizes no likelihood "
-                "that fits could be compared by. Use Wald tests and limits, or dist='gamma'."
+                "that fits could be compared by. Use Wald tests and confidence intervals, or dist='gamma'."
             )
 
     @classmethod

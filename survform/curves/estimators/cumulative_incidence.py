@@ -253,5 +253,5 @@ class CumulativeIncidence(Displayed):
         columns = {"cause": pd.Index(self.causes).take(cause), "events": events}
         columns |= {"time": self._shape.end[group], "incidence": incidence}
         table = with_levels(self.groups, group, columns | {"lower": lower, "upper": upper})
-        level = f"{100 * (1 - self._alpha):g}% limits on the {self._conf_type} scale"
+        level = f"{100 * (1 - self._alpha):g}% confidence intervals on the {self._conf_type} scale"
         return [self._title, table, f"At the last follow-up, with {level}.", *self._notes]

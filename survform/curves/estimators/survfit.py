@@ -137,7 +137,7 @@ def kaplan_meier(
     sample, start, notes = reaching(sample, start_time)
     if robust:
         sample.in_memory(
-            "A curve's robust error (from cluster(), fractional weights or robust=True)"
+            "A curve's robust standard error (from cluster(), fractional weights or robust=True)"
         )
         groups = curve_groups(sample)
         rows, levels = rows_of(sample, groups), groups.levels

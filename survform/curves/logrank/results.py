@@ -195,8 +195,8 @@ class SurvDiff(Displayed):
         """
         if self._test.variance == "robust":
             raise SurvformError(
-                "rate_ratios() has no robust limits, which cluster() and sampling weights need. "
-                "Use coxph() with the same formula and weights."
+                "rate_ratios() has no robust confidence intervals, which cluster() and sampling "
+                "weights need. Use coxph() with the same formula and weights."
             )
         base, every = find_group(self._groups, reference), np.arange(len(self._groups))
         pairs = (self._tables.of_groups([base, g]) for g in every.tolist())

@@ -125,7 +125,7 @@ class Reader:
             if column.dtype.kind == "f":
                 infinite = np.isinf(column).reshape(len(column), -1).any(axis=1)
                 refuse_rows(
-                    infinite, self.labels, f"{label} is infinite", "Mend them, or make them NaN."
+                    infinite, self.labels, f"{label} is infinite", "Correct them, or make them NaN."
                 )
             masks[label] = is_missing(column)
         gone = np.logical_or.reduce(list(masks.values()))

@@ -57,7 +57,7 @@ def check_subjects(sample: Sample, accepts: Accepts) -> None:
         start, end = _span(response)
         remedy = "A subject is at risk in one row at a time: write Surv(entry, exit, event)."
         if response.entry is not None:
-            remedy = "A subject is at risk in one row at a time: mend or drop those rows."
+            remedy = "A subject is at risk in one row at a time: correct or drop those rows."
         if "cluster" in accepts.specials:
             remedy += (
                 " If the rows are meant to be at risk together, as two eyes or gap times are, "

@@ -24,8 +24,8 @@ from survform.inference.summary import Summary
 SCORING_STEPS = 12
 STEP = 2e-5  # of numerical derivatives, in standard errors
 WALD_NOTE = (
-    "The limits and P values of the coefficients are Wald's, which are poor in sparse data. "
-    'ratios("profile") gives those of the penalized likelihood.'
+    "The confidence intervals and P values of the coefficients are Wald's, which are poor in "
+    'sparse data. ratios("profile") gives those of the penalized likelihood.'
 )
 
 

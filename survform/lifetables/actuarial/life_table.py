@@ -140,7 +140,7 @@ class LifeTable(Displayed):
         table = self.table
         keys, rates = self._tally.levels.shape[1] + 2, table.columns.get_loc("density")
         return [
-            f"Actuarial life table, with {100 * (1 - self.alpha):g}% limits ({self.conf_type})",
+            f"Actuarial life table, with {100 * (1 - self.alpha):g}% confidence intervals ({self.conf_type})",
             table.iloc[:, :rates],
             "Density and hazard at the middle of each interval; median residual life at its start",
             pd.concat([table.iloc[:, :keys], table.iloc[:, rates:]], axis=1),

@@ -203,9 +203,8 @@ class SurvivalRates(Responses):
             self.warnings.append(
                 f"Small groups ({len(groups)} of {len(small)}), with fewer than {few} "
                 f"patients, or {FEW_OUTCOMES} deaths{when}, or {FEW_OUTCOMES} survivors: "
-                f"{self._named(groups)}. The tests and limits are approximations for large groups."
-                + f" {LOG_BIAS}"
-                * logged
+                f"{self._named(groups)}. The tests and confidence intervals are approximations "
+                "for large groups." + f" {LOG_BIAS}" * logged
             )
 
     def design_warnings(self, n_params: int) -> list[str]:

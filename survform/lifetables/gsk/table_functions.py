@@ -37,7 +37,8 @@ class TableFunctions(Responses):
         if (small := totals < FEW_SUBJECTS).any():
             self.warnings.append(
                 f"Small populations, with fewer than {FEW_SUBJECTS} subjects: "
-                f"{listed(rows[small])}. The tests and limits are approximations for large ones."
+                f"{listed(rows[small])}. The tests and confidence intervals are approximations "
+                "for large ones."
             )
 
     def _follow_chain(self) -> tuple[FloatArray, sparse.csr_array]:

@@ -303,7 +303,8 @@ def _breaks(sample: Sample, breaks: Any) -> FloatArray:
         return own
     if breaks is None:
         raise SurvformError(
-            "discrete_hazard needs breaks=, the limits of its intervals, such as breaks=[0, 1, 2, 5]."
+            "discrete_hazard needs breaks=, the boundaries of its intervals, "
+            "such as breaks=[0, 1, 2, 5]."
         )
     limits = checked_breaks(breaks, "discrete_hazard")
     if not np.isfinite(limits[0]):

@@ -30,7 +30,7 @@ def table_breaks(sample: Sample) -> FloatArray:
     breaks = np.unique([counts.start, counts.end])
     wide = np.searchsorted(breaks, counts.end) > np.searchsorted(breaks, counts.start) + 1
     remedy = "All groups need the same intervals: merge the narrower ones."
-    refuse_rows(wide, sample.labels, "The interval spans a limit of another row's", remedy)
+    refuse_rows(wide, sample.labels, "The interval spans a boundary of another row's", remedy)
     return breaks
 
 

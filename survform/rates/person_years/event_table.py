@@ -66,7 +66,8 @@ class EventTable(Displayed):
 
     @property
     def _level(self) -> str:
-        return f"{'exact' if self._cells.counted else 'robust'} {100 * (1 - self._alpha):g}% limits"
+        kind = "exact" if self._cells.counted else "robust"
+        return f"{kind} {100 * (1 - self._alpha):g}% confidence intervals"
 
     @property
     def alpha(self) -> float:

@@ -138,7 +138,7 @@ class PoissonRates(CellModel, Regularizable):
         if totals.fractions and not self.robust:
             warn(
                 f"The count {self._response_name} is not a whole number in {totals.fractions:,} rows, "
-                "so Poisson errors do not hold. Give counts and not rates, or use robust=True."
+                "so Poisson standard errors do not hold. Give counts and not rates, or use robust=True."
             )
         if not self.of_counts:
             self.span = sample.sum(_span, combine=_widest)

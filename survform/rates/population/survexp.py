@@ -267,7 +267,7 @@ class SurvExp(Displayed):
         step *= next(k for k in (1, 2, 5) if (last - shape.start) / (k * step) <= 6)
         times = step * np.arange(np.floor(shape.start / step) + 1, np.floor(last / step) + 1)
         table = self.summary_frame(times if last > shape.start else last).dropna(subset="expected")
-        level = f"{100 * (1 - self.observed.alpha):g}% limits of relative survival."
+        level = f"{100 * (1 - self.observed.alpha):g}% confidence intervals of relative survival."
         title = f"Expected and relative survival ({self._method}): {self._formula}"
         return [title, table.reset_index(drop=True), level, *self._notes]
 

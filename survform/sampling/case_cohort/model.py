@@ -71,7 +71,7 @@ class CaseCohort(LikelihoodModel):
     title = "Case-cohort Cox model"
     not_a_likelihood = (
         "a case-cohort fit maximizes a pseudo-likelihood, which uses the same subcohort at every "
-        "event time, so its differences are not chi-square. Use Wald tests and limits."
+        "event time, so its differences are not chi-square. Use Wald tests and confidence intervals."
     )
     caches = ("pseudo_likelihood",)
 

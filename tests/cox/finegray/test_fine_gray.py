@@ -265,7 +265,7 @@ def test_curves_say_what_they_are(melanoma, fit):
     curves = fit.cuminc(NEW, conf_type="plain", alpha=0.1)
     table = curves.summary_frame()
     assert_close(table["upper"], table["incidence"] + 1.6448536 * table["se"])
-    assert "90% limits" in str(curves) and "<table" in curves._repr_html_()
+    assert "90% confidence intervals" in str(curves) and "<table" in curves._repr_html_()
     assert_close(curves.plot().lines[1].get_ydata()[-1], table["incidence"].iloc[-1])
 
 
