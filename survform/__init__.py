@@ -7,6 +7,7 @@ from survform.additive.model import AdditiveHazards, aareg
 from survform.additive.results import AdditiveHazardsResults
 from survform.core.display import ChiSquareTest
 from survform.core.errors import SurvformError, SurvformWarning
+from survform.core.parallel.threads import set_threads
 from survform.cox.diagnostics.calibration import Calibration
 from survform.cox.diagnostics.cumulative_residuals_results import Assessment
 from survform.cox.diagnostics.proportional_hazards_results import PHCheck
@@ -173,6 +174,7 @@ __all__ = [
     "sample_ncc",
     "save_report",
     "scan",
+    "set_threads",
     "smr",
     "statecox",
     "statefit",

@@ -1,0 +1,1 @@
+"""Work that is shared out, among threads or the partitions of a Dask DataFrame."""

@@ -1,0 +1,104 @@
+"""Blocks of work on several threads, with results that do not depend on how many there are.
+
+The blocks are cut by the size of the data alone, and their results are taken in order. So one
+thread and many do the same arithmetic, to the last bit.
+"""
+
+import multiprocessing
+import numbers
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+
+from survform.core.errors import SurvformError
+
+Block, Result = TypeVar("Block"), TypeVar("Result")
+
+# Between numpy's calls a thread holds the GIL, so many threads would only wait for each other.
+MOST_BY_DEFAULT = 8
+_limit: int | None = None
+
+
+def set_threads(count: int | None) -> int | None:
+    """Limit the number of threads that survform uses for large data.
+
+    Results do not depend on the number of threads.
+
+    Parameters
+    ----------
+    count : int or None
+        The most threads to use. None restores the default: the cores that this process may run
+        on, up to 8, or ``OMP_NUM_THREADS`` if that is less.
+
+    Returns
+    -------
+    int or None
+        The former setting.
+
+    Notes
+    -----
+    Work that is already shared out, in a Dask worker or in a thread of your own, uses one thread
+    whatever the setting. In a process of a ``multiprocessing`` pool, the default is one thread.
+    numpy's matrix products have threads of their own, which ``OMP_NUM_THREADS`` limits too.
+
+    Examples
+    --------
+    >>> import survform as sf
+    >>> former = sf.set_threads(1)
+    >>> sf.set_threads(former)
+    1
+    """
+    global _limit
+    whole = isinstance(count, numbers.Integral) and not isinstance(count, bool)
+    if count is not None and not (whole and count >= 1):
+        raise SurvformError(
+            f"set_threads needs a whole number of 1 or more, or None for the default, not {count!r}."
+        )
+    former, _limit = _limit, None if count is None else int(count)
+    return former
+
+
+def thread_count() -> int:
+    """How many threads the caller may use."""
+    if threading.current_thread() is not threading.main_thread():  # Dask's, the user's or our own
+        return 1
+    if _limit is None and multiprocessing.parent_process():
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    outermost = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    asked = int(outermost) if outermost.isdecimal() else 0
+    return min(cores or 1, _limit or min(asked or MOST_BY_DEFAULT, MOST_BY_DEFAULT))
+
+
+def in_order(function: Callable[[Block], Result], blocks: Iterable[Block]) -> Iterator[Result]:
+    """`map` on threads. Few results wait to be taken, so memory is flat in the number of blocks."""
+    blocks = list(blocks)
+    count = min(thread_count(), len(blocks)) if len(blocks) > 1 else 1
+    if count == 1:
+        yield from map(function, blocks)
+        return
+    errors = np.geterr()  # each thread has its own
+
+    def work(block: Block) -> Result:
+        with np.errstate(**errors):
+            return function(block)
+
+    # The threads end with the work, so a later fork is safe.
+    with ThreadPoolExecutor(count, "survform") as pool:
+        waiting: deque[Future[Result]] = deque()
+        for block in blocks:
+            waiting.append(pool.submit(work, block))
+            if len(waiting) > 2 * count:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+
+
+def for_each(function: Callable[[Block], object], blocks: Iterable[Block]) -> None:
+    """Run a function that writes each block's own part of an array."""
+    deque(in_order(function, blocks), maxlen=0)
