@@ -90,7 +90,7 @@ def test_a_model_function_is_known_by_its_own_name(name):
 
 
 def test_every_method_has_references():
-    tools = ["lexis", "save_report", "survsplit", "timeline", "tmerge"]
+    tools = ["lexis", "save_report", "set_threads", "survsplit", "timeline", "tmerge"]
     plain = [
         n for n, f in PUBLIC.items() if inspect.isfunction(f) and "References\n" not in f.__doc__
     ]
