@@ -4,6 +4,7 @@ The blocks are cut by the size of the data alone, and their results are taken in
 thread and many do the same arithmetic, to the last bit.
 """
 
+import ctypes
 import multiprocessing
 import numbers
 import os
@@ -11,9 +12,12 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.linalg import _umath_linalg
 
 from survform.core.errors import SurvformError
 
@@ -44,7 +48,7 @@ def set_threads(count: int | None) -> int | None:
     -----
     Work that is already shared out, in a Dask worker or in a thread of your own, uses one thread
     whatever the setting. In a process of a ``multiprocessing`` pool, the default is one thread.
-    numpy's matrix products have threads of their own, which ``OMP_NUM_THREADS`` limits too.
+    Some large matrix products use numpy's own threads, which ``OMP_NUM_THREADS`` limits too.
 
     Examples
     --------
@@ -75,13 +79,42 @@ def thread_count() -> int:
     return min(cores or 1, _limit or min(asked or MOST_BY_DEFAULT, MOST_BY_DEFAULT))
 
 
+@cache
+def _openblas() -> tuple[Any, Any] | None:
+    """The functions that get and set the threads of numpy's OpenBLAS, if they can be found."""
+    library = ctypes.CDLL(_umath_linalg.__file__)
+    for name in ("scipy_openblas_{}64_", "scipy_openblas_{}", "openblas_{}64_", "openblas_{}"):
+        if get := getattr(library, name.format("get_num_threads"), None):
+            return get, getattr(library, name.format("set_num_threads"))
+    return None
+
+
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """OpenBLAS is several times slower when its threads and ours compete for the cores."""
+    get, put = _openblas() or (int, int)
+    former = get()
+    put(1)
+    try:
+        yield
+    finally:
+        put(former)
+
+
 def in_order(function: Callable[[Block], Result], blocks: Iterable[Block]) -> Iterator[Result]:
     """`map` on threads. Few results wait to be taken, so memory is flat in the number of blocks."""
     blocks = list(blocks)
-    count = min(thread_count(), len(blocks)) if len(blocks) > 1 else 1
-    if count == 1:
+    if len(blocks) < 2 or threading.current_thread() is not threading.main_thread():
         yield from map(function, blocks)
         return
+    with _one_blas_thread():
+        count = min(thread_count(), len(blocks))
+        yield from map(function, blocks) if count == 1 else _on_threads(function, blocks, count)
+
+
+def _on_threads(
+    function: Callable[[Block], Result], blocks: list[Block], count: int
+) -> Iterator[Result]:
     errors = np.geterr()  # each thread has its own
 
     def work(block: Block) -> Result:
