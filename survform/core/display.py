@@ -20,6 +20,11 @@ def format_pvalue(pvalue: float) -> str:
     return "<0.0001" if pvalue < 0.0001 else f"{pvalue:.4f}"
 
 
+def stated(pvalue: float) -> str:
+    """A P value in a sentence or a title."""
+    return f"P = {format_pvalue(pvalue)}".replace("= <", "< ")
+
+
 def format_number(value: float) -> str:
     """Four significant digits, without an exponent for counts and person-years."""
     return f"{value:.0f}" if 1e4 <= abs(value) + 0.5 < 1e12 else f"{value:.4g}"
@@ -69,6 +74,41 @@ class Displayed(Enveloped):
         )
 
 
+class Tabulated(Displayed):
+    """A result whose numbers are in one tidy DataFrame, its `table`."""
+
+    def summary_frame(self: Any) -> pd.DataFrame:
+        """Return the result as a tidy table.
+
+        Returns
+        -------
+        DataFrame
+            A copy of `table`, so changing it leaves the result as it was.
+        """
+        return self.table.copy()
+
+
+class OneTest(Displayed):
+    """A result that is one hypothesis test, with a `name`, `statistic`, `df` and `pvalue`."""
+
+    def summary_frame(self: Any) -> pd.DataFrame:
+        """Return the test as a table of one row, which `pd.concat` can stack with other tests.
+
+        Returns
+        -------
+        DataFrame
+            The columns `statistic, df, pvalue`, indexed by the name of the test. `df` is NaN if
+            the statistic has no degrees of freedom.
+        """
+        df = np.nan if self.df is None else self.df
+        return one_test(self.name, statistic=self.statistic, df=df, pvalue=self.pvalue)
+
+
+def one_test(name: str, **columns: float) -> pd.DataFrame:
+    """The row of one test."""
+    return pd.DataFrame(columns, pd.Index([name], name="test"))
+
+
 def _style(table: pd.DataFrame) -> dict[str, Any]:
     return {
         "index": not isinstance(table.index, pd.RangeIndex),
@@ -110,7 +150,7 @@ def normal_quantile(alpha: float) -> float:
 
 @saved
 @dataclass(frozen=True, repr=False)
-class ChiSquareTest(Displayed):
+class ChiSquareTest(OneTest):
     """The result of a chi-square test.
 
     Attributes
@@ -139,7 +179,7 @@ class ChiSquareTest(Displayed):
         return float(chi2_pvalue(self.statistic, self.df, self.df_design))
 
     def _sections(self) -> list[Section]:
-        p = f"P = {format_pvalue(self.pvalue)}".replace("= <", "< ")
+        p = stated(self.pvalue)
         return [f"{self.name}: chi-square {format_number(self.statistic)} on {self.df} df, {p}"]
 
 

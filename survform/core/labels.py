@@ -68,6 +68,14 @@ def level_label(term: str, level: Any, labels: LabelMap) -> str:
     return label_of(f"{bare(name)}={text}", labels, {"True": "Yes", "False": "No"}.get(text, text))
 
 
+def joint_levels(groups: Any, labels: LabelMap) -> tuple[str, list[str]]:
+    """The columns of a frame as one name, such as "Sex / Stage", and each row as its level."""
+    return " / ".join(labelled(name, labels) for name in groups), [
+        " / ".join(level_label(name, value, labels) for name, value in row.items())
+        for row in groups.to_dict("records")
+    ]
+
+
 def coefficient_label(name: str, labels: LabelMap) -> str:
     """A coefficient, such as "C(sex)[T.2]:age", in the reader's words; without labels, as it is."""
     if labels is None or name in labels:

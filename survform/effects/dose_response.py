@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from survform.core.arrays import FloatArray
-from survform.core.display import Displayed, Section, format_number
+from survform.core.display import Section, Tabulated, format_number
 from survform.core.errors import SurvformError, check_size, listed
 from survform.core.saving import saved
 from survform.effects.comparisons import Comparisons, quantile
@@ -29,7 +29,7 @@ RANK_TOLERANCE = 1e-9
 
 @saved
 @dataclass(frozen=True, repr=False)
-class DoseResponse(Displayed):
+class DoseResponse(Tabulated):
     """A curve of ratios, from a fit's `dose_response`.
 
     Attributes
@@ -57,10 +57,6 @@ class DoseResponse(Displayed):
     _line: str  # what the test of non-linearity takes for a straight line
     _histogram: tuple[FloatArray, FloatArray] | None
     _points: bool  # whether the variable is a factor, with nothing between its levels
-
-    def summary_frame(self) -> pd.DataFrame:
-        """A copy of `table`."""
-        return self.table.copy()
 
     def tests(self) -> pd.DataFrame:
         """Wald's tests that the curve is flat (`overall`) and that it is straight (`nonlinear`).

@@ -10,7 +10,7 @@ import pandas as pd
 from survform.core.arrays import FloatArray
 from survform.core.display import Displayed, Section
 from survform.core.errors import SurvformError, check_option, listed, warn
-from survform.core.labels import labelled, level_label
+from survform.core.labels import joint_levels
 from survform.core.saving import saved
 from survform.effects.comparisons import Comparisons, settings
 from survform.inference.pooling import Wald
@@ -67,12 +67,7 @@ class Interaction(Displayed):
         """
         from survform.plots.forest import forest
 
-        cells = self.table.iloc[:, :2]
-        term = " / ".join(labelled(name, labels) for name in cells)
-        levels = [
-            " / ".join(level_label(name, value, labels) for name, value in cell.items())
-            for cell in cells.to_dict("records")
-        ]
+        term, levels = joint_levels(self.table.iloc[:, :2], labels)
         rows = self.table.iloc[:, 2:].assign(term=term, level=levels, reference=np.arange(4) == 0)
         return forest(rows, xlabel=self._ratio_name.capitalize(), alpha=self.alpha, note="", ax=ax)
 

@@ -3,18 +3,32 @@
 import warnings
 from dataclasses import replace
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from survform.core.arrays import IntArray, expand
-from survform.core.errors import SurvformError, SurvformWarning, check_alpha, check_size, warn
+from survform.core.display import format_number
+from survform.core.errors import (
+    SurvformError,
+    SurvformWarning,
+    check_alpha,
+    check_size,
+    listed,
+    strict_keywords,
+    warn,
+)
+from survform.core.labels import LabelMap, coefficient_label
 from survform.core.progress import progress
 from survform.core.saving import envelope, saved
 from survform.formula.evaluation.response import Counts
 from survform.formula.sample.sample import Sample
 from survform.inference.record import Fit
+from survform.plots.panels import MOST_PANELS, draw_histogram, label, panels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @saved
@@ -38,6 +52,62 @@ class Bootstrap(NamedTuple):
         check_alpha(alpha)
         lower, upper = (self.results.quantile(q) for q in (alpha / 2, 1 - alpha / 2))
         return pd.DataFrame({"mean": self.mean, "se": self.std, "lower": lower, "upper": upper})
+
+    @strict_keywords
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        term: Any = None,
+        alpha: float = 0.05,
+        labels: LabelMap = None,
+    ) -> "Axes":
+        """Draw a histogram of each quantity's replicates, with its percentile confidence interval.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            It takes one panel, so with several quantities choose one with `term`.
+        term : label or list, optional
+            The columns of `results` to draw. By default all that vary are drawn, if there are no
+            more than twelve.
+        alpha : float
+            The confidence intervals have the level 1 - alpha.
+        labels : dict, optional
+            Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
+
+        Returns
+        -------
+        Axes
+            The first panel; its `figure` holds them all.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ age", sf.datasets.load("melanoma")).fit()
+        >>> fit.bootstrap(20, seed=1).plot().get_ylabel()
+        'Replicates'
+        """
+        every = list(self.results)
+        varying = [name for name, spread in self.std.items() if spread > 0] or every
+        chosen = varying if term is None else term if isinstance(term, list) else [term]
+        for name in chosen or [term]:
+            if name not in every:
+                raise SurvformError(f"term={name!r} is not one of {listed(every)}.")
+        if len(chosen) > (room := MOST_PANELS if ax is None else 1):
+            raise SurvformError(
+                f"There are {len(chosen)} quantities to draw, and room for {room}. "
+                f"Choose among the columns of .results, as in term={chosen[0]!r}."
+            )
+        table, made = self.summary_frame(alpha), panels(len(chosen), ax)
+        for panel, name in zip(made, chosen, strict=True):
+            interval = table.iloc[k := every.index(name)][["lower", "upper"]]
+            draw_histogram(panel, self.results.iloc[:, k].to_numpy(), interval.to_numpy())
+            parts = name if isinstance(name, tuple) else [name]
+            title = ", ".join(coefficient_label(str(part), labels) for part in parts)
+            result = f"{100 * (1 - alpha):g}% CI {' to '.join(map(format_number, interval))}"
+            label(panel, title, result, "Bootstrap estimate", "Replicates")
+        return made[0]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return envelope(self)

@@ -138,7 +138,7 @@ def forest_table(fit: Fit, ratios: pd.DataFrame) -> tuple[pd.DataFrame, str]:
     design, names = fit.design, fit.names
     columns = {} if design is None else {column.name: column for column in design.coding.columns}
     rows: list[dict[str, Any]] = []
-    bases = []
+    bases, null = [], 1.0 if fit.model.ratio_name else 0.0
     for term, positions in fit.terms.items():
         shown = [names[k] for k in positions if names[k] in ratios.index]
         parts = [columns[name].parts for name in shown if name in columns]
@@ -158,7 +158,7 @@ def forest_table(fit: Fit, ratios: pd.DataFrame) -> tuple[pd.DataFrame, str]:
             ):
                 for level, marks in zip(levels, codes.T, strict=True):
                     values = (
-                        dict(ratios.loc[shown[marks.argmax()]]) if marks.any() else {"ratio": 1.0}
+                        dict(ratios.loc[shown[marks.argmax()]]) if marks.any() else {"ratio": null}
                     )
                     rows.append(
                         {"term": term, "level": str(level), "reference": not marks.any()} | values
@@ -169,8 +169,7 @@ def forest_table(fit: Fit, ratios: pd.DataFrame) -> tuple[pd.DataFrame, str]:
             rows.append({"term": term, "level": level, "reference": False} | dict(ratios.loc[name]))
     if not rows and not bases:
         raise SurvformError("The model has no terms, so there are no ratios to plot.")
-    note = (
-        f"Not shown: {listed(bases, quote=False)}, whose basis coefficients are not ratios. "
-        "dose_response() draws their curve."
+    note = f"Not shown: {listed(bases, quote=False)}, whose basis coefficients are not " + (
+        "ratios. dose_response() draws their curve." if null else "differences."
     )
     return pd.DataFrame(rows), note if bases else ""

@@ -1,7 +1,7 @@
 """Predictions with their errors, and the linear predictor that every model has."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,18 @@ from scipy import special
 from survform.core.arrays import FloatArray, as_floats
 from survform.core.display import Displayed, Section, critical_value
 from survform.core.errors import SurvformError, check_size
+from survform.core.labels import LabelMap, label_of
 from survform.core.linalg import row_variances
 from survform.core.saving import saved
 from survform.formula.arrays import named_columns
 from survform.formula.prepare import apply_design
 from survform.formula.sample.sample import Sample
 from survform.inference.record import Fit
+from survform.plots.curves import MOST_IN_LEGEND, draw_curves
+from survform.plots.forest import forest
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class PredictionRecord(NamedTuple):
@@ -100,6 +106,57 @@ class Prediction(Displayed):
             return pd.DataFrame(table, self._index)
         varying = {self._columns.name: np.tile(self._columns, len(self._index))}
         return pd.DataFrame(varying | table, self._index.repeat(len(self._columns)))
+
+    def plot(
+        self, ax: "Axes | None" = None, *, alpha: float = 0.05, labels: LabelMap = None
+    ) -> "Axes":
+        """Draw the predictions for up to 24 rows, with their confidence intervals.
+
+        With several times or quantiles each row is a line through its predictions, and otherwise
+        it is a point. Rows are named by the index of the new data.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
+        alpha : float
+            The confidence intervals have the level 1 - alpha.
+        labels : dict, optional
+            Words for the axes and the rows, as in {"predicted": "Hazard", "time": "Years"}.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.survreg("Surv(days, dc != 2) ~ age", sf.datasets.load("melanoma")).fit()
+        >>> hazards = fit.get_prediction({"age": [40, 70]}, "hazard", range(100, 4000, 100))
+        >>> hazards.plot(labels={"predicted": "Deaths per day"}).get_ylabel()
+        'Deaths per day'
+        """
+        if not 0 < len(self._index) <= MOST_IN_LEGEND:
+            raise SurvformError(
+                f"plot() draws the predictions for 1 to {MOST_IN_LEGEND} rows, and there are "
+                f"{len(self._index):,}. Give get_prediction() new data with a few chosen rows."
+            )
+        table = self.summary_frame(alpha).reset_index(drop=True)
+        names = [
+            label_of(row, labels, f"Row {row}" if pd.api.types.is_integer(row) else None)
+            for row in self._index
+        ]
+        title = label_of("predicted", labels, "Predicted value")
+        if self._columns is None or len(self._columns) == 1:
+            rows = table.assign(ratio=table["predicted"], term=names, level="", reference=False)
+            return forest(rows, xlabel=title, alpha=alpha, ax=ax, log=False, null=False)
+        along = self._columns.name
+        lines = table.rename(columns={along: "time", "predicted": "estimate"})
+        lines = lines.assign(line=lines.index // len(self._columns)).sort_values("time")
+        xlabel = label_of(along, labels, "Time" if along == "time" else None)
+        return draw_curves(
+            lines, names, xlabel=xlabel, ylabel=title, steps=False, scale="free", ax=ax
+        )
 
     def _sections(self) -> list[Section]:
         return ["Predictions with 95% confidence intervals", self.summary_frame()]

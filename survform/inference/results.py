@@ -186,11 +186,17 @@ class Results(saving.Enveloped, Estimates):
         C(sex)[T.2]  1.927   1.21   3.07   0.006
         """
         self._require_ratios("ratios()")
+        return contrasts.ratio_table(*self._coefficients(method, alpha))
+
+    def _coefficients(
+        self, method: Limits, alpha: float
+    ) -> tuple[FloatArray, FloatArray, Any, Any]:
+        """The terms' coefficients, with their confidence intervals, P values and names."""
         at = self.model.ratio_params
         limits, pvalues = self._limits(at, alpha, method), self.pvalues.to_numpy()[at]
         if method == "profile":
             pvalues = chi2_pvalue([hypotheses.test_zero(self.record, [k], "lr")[0] for k in at], 1)
-        return contrasts.ratio_table(self.record.params[at], limits, pvalues, self.params.index[at])
+        return self.record.params[at], limits, pvalues, self.params.index[at]
 
     def contrast(
         self, a: Data, b: Data, *, time: ArrayLike | None = None, alpha: float = 0.05
@@ -462,7 +468,23 @@ class Results(saving.Enveloped, Estimates):
     ) -> "Axes":
         """Draw a forest plot of the ratios, with each factor's reference level.
 
-        `labels` has words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
+        A model whose coefficients are differences, and not logs of ratios, has them drawn as they
+        are, on a linear axis.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            The axes to draw on. If they hold a forest plot already, this one is added below it.
+        method : {"wald", "profile"}
+            How the confidence intervals and P values are found, as in `ratios`.
+        alpha : float
+            The confidence intervals have the level 1 - alpha.
+        labels : dict, optional
+            Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
+
+        Returns
+        -------
+        Axes
 
         Examples
         --------
@@ -473,9 +495,15 @@ class Results(saving.Enveloped, Estimates):
         """
         from survform.plots.forest import forest
 
-        table, note = contrasts.forest_table(self.record, self.ratios(method, alpha))
-        name = str(self.model.ratio_name).capitalize()
-        return forest(table, xlabel=name, alpha=alpha, note=note, ax=ax, labels=labels)
+        if log := bool(self.model.ratio_name):
+            table = self.ratios(method, alpha)
+        else:
+            coef, limits, pvalues, names = self._coefficients(method, alpha)
+            columns = {"ratio": coef, "lower": limits[:, 0], "upper": limits[:, 1]}
+            table = pd.DataFrame(columns | {"pvalue": pvalues}, names)
+        table, note = contrasts.forest_table(self.record, table)
+        name = (self.model.ratio_name or "coefficient").capitalize()
+        return forest(table, xlabel=name, alpha=alpha, note=note, ax=ax, labels=labels, log=log)
 
     def _keep(self) -> None:
         """Compute and cache what must outlive the rows; a subclass adds its own."""

@@ -131,6 +131,16 @@ class Selection(Displayed):
     terms: list[str]
     steps: pd.DataFrame
 
+    def summary_frame(self) -> pd.DataFrame:
+        """Return the steps of the selection as a tidy table.
+
+        Returns
+        -------
+        DataFrame
+            A copy of `steps`. The coefficients of the chosen model are in `fit.summary_frame()`.
+        """
+        return self.steps.copy()
+
     def _sections(self) -> list[Section]:
         return ["Stepwise selection", self.steps, f"Chosen: {self.fit.model.formula}"]
 

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from survform.core.arrays import FloatArray, row_blocks
-from survform.core.display import Displayed, Section, chi2_pvalue, critical_value
+from survform.core.display import Displayed, Section, Tabulated, chi2_pvalue, critical_value
 from survform.core.errors import SurvformError, check_alpha, warn
 from survform.core.labels import LabelMap, check_labels, labelled
 from survform.core.saving import saved
@@ -27,7 +27,7 @@ TITLES = {"calibration": "Calibration", "net_benefit": "Net benefit", "roc": "RO
 
 @saved
 @dataclass(frozen=True, repr=False, eq=False)
-class ValidationCurve(Displayed):
+class ValidationCurve(Tabulated):
     """A calibration curve, a decision curve or an ROC curve, from a `Validation`.
 
     Attributes
@@ -48,10 +48,6 @@ class ValidationCurve(Displayed):
     _at: float
     _note: str
     _histogram: tuple[FloatArray, FloatArray] | None = None
-
-    def summary_frame(self) -> pd.DataFrame:
-        """A copy of `table`."""
-        return self.table.copy()
 
     def plot(
         self, ax: "Axes | None" = None, *, label: str | None = None, labels: LabelMap = None

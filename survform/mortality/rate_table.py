@@ -157,6 +157,28 @@ class RateTable(Displayed):
         """The rates as a bare array, for authors of estimators."""
         return RateRecord(self._levels, self._rates)
 
+    def summary_frame(self) -> pd.DataFrame:
+        """Return the rates as they were read, with a row for each cell.
+
+        Returns
+        -------
+        DataFrame
+            A column for each clock (the lower limit of its band, in years) and each factor, and
+            `rate`, in events per `per` person-years. Cells that have no rate are left out.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> rates = sf.RateTable({"age": ["0-59", "60+"], "rate": [2, 40]}, clocks=["age"], per=1000)
+        >>> rates.summary_frame()
+           age  rate
+        0    0   2.0
+        1   60  40.0
+        """
+        cells = pd.MultiIndex.from_product(self._levels.values(), names=list(self._levels))
+        rates = pd.Series(self._rates.ravel() * self._per, cells, name="rate").dropna()
+        return rates.reset_index(allow_duplicates=True)
+
     def _sections(self) -> list[Section]:
         per = "person-year" if self._per == 1 else f"{self._per:,.15g} person-years"
         lines: list[Section] = [f"Rate table: {self._name}, per {per}"]

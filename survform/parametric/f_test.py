@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 
 from survform.core.arrays import FloatArray, sum_by
-from survform.core.display import Displayed, Section, format_number, format_pvalue
+from survform.core.display import Displayed, Section, format_number, one_test, stated
 from survform.core.errors import SurvformError, listed, strict_keywords
 from survform.core.saving import saved
 from survform.curves.groups import group_labels
@@ -56,9 +56,22 @@ class FTest(Displayed):
     n_dropped: int
     _notes: tuple[str, ...]
 
+    def summary_frame(self) -> pd.DataFrame:
+        """Return the test as a table of one row.
+
+        Returns
+        -------
+        DataFrame
+            `statistic, df, df_denom, pvalue` are the F test. `ratio, lower, upper` are the rate
+            ratio, which equals the statistic, and its confidence interval.
+        """
+        test = {"statistic": self.statistic, "df": self.df[0], "df_denom": self.df[1]}
+        ratio = {"ratio": self.statistic, "lower": self.lower, "upper": self.upper}
+        return one_test("Cox's F test", **test, pvalue=self.pvalue, **ratio)
+
     def _sections(self) -> list[Section]:
         ratio, lower, upper = map(format_number, (self.statistic, self.lower, self.upper))
-        p = f"P = {format_pvalue(self.pvalue)}".replace("= <", "< ")
+        p = stated(self.pvalue)
         return [
             "Cox's F test of two exponential samples",
             self.table,

@@ -44,7 +44,7 @@ def draw_curves(
     xlabel: str,
     ylabel: str,
     steps: bool = True,
-    scale: Literal["probability", "from-zero", "log-time"] = "probability",
+    scale: Literal["probability", "from-zero", "log-time", "free"] = "probability",
     kinds: Sequence[str] = (),
     at_risk: AtRisk | None = None,
     ax: "Axes | None" = None,
@@ -73,7 +73,7 @@ def draw_curves(
     ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
     if scale == "log-time":
         _log_time(ax)
-    elif ours:
+    elif ours and scale != "free":
         _frame(ax, lines, scale)
     if 1 < max(len(legend), len(record.labels)) <= MOST_IN_LEGEND:
         place = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)} if beside else {"loc": "best"}

@@ -34,14 +34,18 @@ def forest(
     note: str = "",
     columns: Mapping[str, str] | None = None,
     labels: LabelMap = None,
+    log: bool = True,
+    null: bool = True,
 ) -> "Axes":
     """Draw ratios with their limits on a log axis, and print them beside it.
 
-    `table` has the columns `term, level, ratio, lower, upper, pvalue, reference`. `level` is ""
+    `table` has `term, level, ratio, lower, upper, reference`, and may have `pvalue`. `level` is ""
     for a numeric term. A limit that is off the axis, such as 0 or infinity, ends in an arrow.
     `alpha` puts the level of the limits in their heading. A column `section` makes blocks, each
     with its heading and colour. `columns` gives the headings of the table's own columns of text,
     which replace the ratio and P; those before "estimate" stand to the left of the axis.
+    Without `log`, the column `ratio` holds differences, and the axis is linear. `null` marks the
+    value of no effect.
     """
     if table.empty:
         if not note:
@@ -50,13 +54,14 @@ def forest(
         if not ax.has_data():
             ax.set_axis_off()
         return add_note(ax, note)
+    kind, scale = ("Ratio", "log") if log else ("Estimate", "linear")
     if columns is None:
-        heading = "Ratio (CI)" if alpha is None else f"Ratio ({100 * (1 - alpha):g}% CI)"
-        columns = {"estimate": heading, "p": "P"}
-        table = table.assign(
-            estimate=[_estimate_text(row) for row in table.itertuples()],
-            p=["" if np.isnan(p) else format_pvalue(p) for p in table["pvalue"].astype(float)],
-        )
+        level = "" if alpha is None else f"{100 * (1 - alpha):g}% "
+        columns = {"estimate": f"{kind} ({level}CI)"}
+        table = table.assign(estimate=[_estimate_text(row, log) for row in table.itertuples()])
+        if "pvalue" in table:
+            columns["p"], pvalues = "P", table["pvalue"].astype(float)
+            table["p"] = ["" if np.isnan(p) else format_pvalue(p) for p in pvalues]
     pairs = zip(table["term"], table["level"], strict=True)
     table = table.assign(
         level=[level_label(term, level, labels) for term, level in pairs],
@@ -65,6 +70,8 @@ def forest(
     )
     fits = [(table, xlabel, columns, note)]
     if ax is not None and "forest" in drawn(ax).tables:  # drawn again, with these rows beneath
+        if ax.get_xscale() != scale:
+            raise SurvformError("Ratios and differences cannot share an axis. Give another ax=.")
         fits[:0] = drawn(ax).tables["forest"]
         ax.clear()
     tables, xlabels, headings, notes = zip(*fits, strict=True)
@@ -73,7 +80,7 @@ def forest(
     xlabel, note = " or ".join(dict.fromkeys(xlabels)), " ".join(filter(None, dict.fromkeys(notes)))
     columns = {name: text for some in headings for name, text in some.items()}
     if len({some["estimate"] for some in headings}) > 1:
-        columns["estimate"] = "Ratio (CI)"
+        columns["estimate"] = f"{kind} (CI)"
     texts = {name: [columns[name], *table[name].fillna("")] for name in columns}
 
     names, bold, places, at = _layout(table)
@@ -85,14 +92,15 @@ def forest(
     across, down = _panel(ax)
     size = np.clip(min(0.7 * across / room, 0.8 * (down - 50) / (bottom + 1)), SMALLEST, FONT_SIZE)
 
-    low, high = _range(table)
-    ax.set(xscale="log", xlim=(low, high), ylim=(bottom, -0.3))
+    low, high = _range(table, log)
+    ax.set(xscale=scale, xlim=(low, high), ylim=(bottom, -0.3))
     ax.set_xlabel(literal(xlabel), fontsize=size + 1)
-    ax.axvline(1, color=GREY, linewidth=0.8, linestyle="--")
+    if null:
+        ax.axvline(int(log), color=GREY, linewidth=0.8, linestyle="--")
     for block, rows in table.groupby("block").indices.items():
         _draw_estimates(ax, table.iloc[rows], at[rows], COLORS[block % len(COLORS)], low, high)
     drawn(ax).tables["forest"] = fits
-    _ratio_ticks(ax, low, high, roomy=across - size * room > 16 * size)
+    _ticks(ax, low, high, log, roomy=across - size * room > 16 * size)
     ax.tick_params(axis="x", labelsize=size)
     ax.spines[["left", "top", "right"]].set_visible(False)
 
@@ -159,15 +167,23 @@ def _panel(ax: "Axes") -> FloatArray:
     return size * [sum(parts[k] for k in span) / sum(parts) for parts, span in ratios]
 
 
-def _estimate_text(row: Any) -> str:
+def _estimate_text(row: Any, log: bool) -> str:
     if row.reference:
-        return "1 (reference)"
-    return format_ratio(row.ratio, row.lower, row.upper, ", ") or "not estimable"
+        return f"{log:d} (reference)"
+    if log or np.isnan(row.ratio):
+        return format_ratio(row.ratio, row.lower, row.upper, ", ") or "not estimable"
+    width = row.upper - row.lower  # the digits are those that show it to three figures
+    digits = f".{max(2 - int(np.floor(np.log10(width))), 0)}f" if 1e-6 < width < 1e9 else ".4g"
+    return f"{row.ratio:{digits}} ({row.lower:{digits}}, {row.upper:{digits}})"
 
 
-def _range(table: pd.DataFrame) -> tuple[float, float]:
+def _range(table: pd.DataFrame, log: bool) -> tuple[float, float]:
     """The ends of the axis, which a diverging estimate must not stretch."""
     values = table[["ratio", "lower", "upper"]].to_numpy(dtype=float)
+    if not log:
+        shown = np.append(values[np.isfinite(values)], 0)
+        margin = 0.08 * np.ptp(shown) or 1
+        return float(shown.min() - margin), float(shown.max() + margin)
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = np.log(values)
         precise = logs[:, 2] - logs[:, 1] < np.log(WIDEST)
@@ -195,9 +211,9 @@ def _draw_estimates(
         line.set_in_layout(False)
 
 
-def _ratio_ticks(ax: "Axes", low: float, high: float, roomy: bool = True) -> None:
+def _ticks(ax: "Axes", low: float, high: float, log: bool, roomy: bool) -> None:
     ticker = import_extra("matplotlib.ticker", "plot")
-    if high / low < 6:
+    if not log or high / low < 6:
         ticks = ticker.MaxNLocator(5 if roomy else 3, steps=[1, 2, 2.5, 5, 10]).tick_values(
             low, high
         )

@@ -1,4 +1,4 @@
-"""Checks of a model, a panel for each: a trend among residuals, or a path among simulated ones."""
+"""Checks of a model, a panel for each: a trend, a path among simulated ones, or a histogram."""
 
 import textwrap
 from typing import TYPE_CHECKING
@@ -8,7 +8,7 @@ import pandas as pd
 
 from survform.core.arrays import FloatArray
 from survform.core.errors import import_extra
-from survform.plots.base import GREY, axes, drawn, literal
+from survform.plots.base import COLORS, GREY, axes, drawn, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,3 +65,11 @@ def draw_process(ax: "Axes", x: FloatArray, observed: FloatArray, simulated: Flo
     ax.plot(x, simulated, color=GREY, alpha=0.35, linewidth=0.6, drawstyle="steps-post")
     drawn(ax).add(["observed"])
     ax.plot(x, observed, color=drawn(ax).latest[0]["color"], linewidth=1.8, drawstyle="steps-post")
+
+
+def draw_histogram(ax: "Axes", values: FloatArray, interval: FloatArray) -> None:
+    """The finite values, with dashed lines at the ends of an interval."""
+    ax.hist(values[np.isfinite(values)], "sqrt", color=COLORS[0], alpha=0.6)
+    for end in interval[np.isfinite(interval)]:
+        ax.axvline(end, color=COLORS[1], linestyle="--", linewidth=1.2)
+    ax.locator_params(axis="x", nbins=5)

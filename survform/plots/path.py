@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 def _frame(path: pd.DataFrame, chosen: float, ylabel: str, ax: "Axes | None") -> "Axes":
     """Axes of log alpha, with the chosen one marked and the number of coefficients above."""
     ax = axes(ax)
-    ax.set(xscale="log", xlabel="Penalty (alpha)", ylabel=ylabel)
+    span = path["alpha"].min() / 1.3, path["alpha"].max() * 1.3
+    ax.set(xscale="log", xlim=span, xlabel="Penalty (alpha)", ylabel=ylabel)
     ax.axvline(chosen, color=GREY, linestyle=":", linewidth=1)
     marked = path.iloc[:: len(path) // 8 + 1]
     top = ax.secondary_xaxis("top")

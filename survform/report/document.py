@@ -57,7 +57,8 @@ def _content(caption: Any, item: Any) -> Layout | Picture:
     figures = {getattr(getattr(ax, "figure", None), "figure", None) for ax in axes}
     if len(figures) == 1 and hasattr(figure := figures.pop(), "savefig"):
         return files.picture(figure)
-    remedy = " Give ratio_table(fit) or fit.plot()." if hasattr(item, "ratios") else ""
+    remedy = " Give its summary_frame()." if hasattr(item, "summary_frame") else ""
+    remedy = " Give ratio_table(fit) or fit.plot()." if hasattr(item, "ratios") else remedy
     raise SurvformError(
         f"{caption!r} is a {type(item).__name__}, and not a Table, a DataFrame or one figure.{remedy}"
     )

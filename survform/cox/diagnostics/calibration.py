@@ -62,8 +62,22 @@ class Calibration(Displayed):
     predicted: Curves
     _notes: list[str]
 
-    def summary_frame(self, times: ArrayLike) -> pd.DataFrame:
-        """Kaplan-Meier's estimate with its limits, and the prediction, for each group and time."""
+    def summary_frame(self, times: ArrayLike | None = None) -> pd.DataFrame:
+        """Tabulate observed and predicted survival, with a row for each group and time.
+
+        Parameters
+        ----------
+        times : float or list, optional
+            By default, every time at which there is an event.
+
+        Returns
+        -------
+        DataFrame
+            `group, time, at_risk`; the Kaplan-Meier estimate `observed`, with its confidence
+            interval `lower, upper`; and the model's `predicted` survival.
+        """
+        if times is None:
+            times = np.unique(self.observed.summary_frame().query("events > 0")["time"])
         table = self.observed.summary_frame(times).rename(columns={"survival": "observed"})
         table = table[["group", "time", "at_risk", "observed", "lower", "upper"]]
         return table.assign(predicted=self.predicted.summary_frame(times)["survival"])

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from survform.core.arrays import FloatArray
-from survform.core.display import Displayed, Section
+from survform.core.display import Section, Tabulated
 from survform.core.errors import SurvformError, check_option
 from survform.core.labels import LabelMap, coefficient_label, time_axis
 from survform.core.saving import saved
-from survform.cox.diagnostics.proportional_hazards_results import chosen_panels, stated
+from survform.cox.diagnostics.proportional_hazards_results import chosen_panels, stated_test
 from survform.plots.panels import draw_process, label, panels
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ class Process(NamedTuple):
 
 @saved
 @dataclass(frozen=True, repr=False, eq=False)
-class Assessment(Displayed):
+class Assessment(Tabulated):
     """Supremum tests of cumulative residuals, from `assess`.
 
     Attributes
@@ -105,7 +105,7 @@ class Assessment(Displayed):
             label(
                 panel,
                 coefficient_label(row.term, labels),
-                f"{name}: {stated(row.pvalue)}",
+                f"{name}: {stated_test(row.pvalue)}",
                 xlabel,
                 ylabel,
             )

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from survform.core.arrays import FloatArray, IntArray, weighted_gram
-from survform.core.display import Displayed, Section, format_pvalue, normal_quantile
+from survform.core.display import Section, Tabulated, normal_quantile, stated
 from survform.core.errors import SurvformError, check_option
 from survform.core.labels import LabelMap, coefficient_label, time_axis
 from survform.core.linalg import row_variances
@@ -78,14 +78,14 @@ def chosen_panels(term: Any, names: pd.Index, pvalues: FloatArray, ax: "Axes | N
     return np.sort(rows[np.argsort(pvalues[rows], kind="stable")[:room]])
 
 
-def stated(pvalue: float) -> str:
+def stated_test(pvalue: float) -> str:
     """A P value in a title."""
-    return "No test" if np.isnan(pvalue) else f"P = {format_pvalue(pvalue)}".replace("= <", "< ")
+    return "No test" if np.isnan(pvalue) else stated(pvalue)
 
 
 @saved
 @dataclass(frozen=True, repr=False, eq=False)
-class PHCheck(Displayed):
+class PHCheck(Tabulated):
     """Tests of proportional hazards, from `check_ph`.
 
     Attributes
@@ -178,7 +178,7 @@ class PHCheck(Displayed):
             draw_trend(panel, trends[k * GRID : (k + 1) * GRID], scaled.params.iloc[k], points)
             if self.transform != "identity":
                 mark_times(panel, g, time)
-            result = stated(self._pvalues.iloc[k])
+            result = stated_test(self._pvalues.iloc[k])
             name = coefficient_label(scaled.params.index[k], labels)
             label(panel, name, result, time_axis(self._time_label, labels), "Log hazard ratio")
         return made[0]

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import combinations
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,13 +10,15 @@ import pandas as pd
 from survform.core.arrays import FloatArray, sum_by
 from survform.core.display import (
     ChiSquareTest,
-    Displayed,
+    OneTest,
     Section,
     chi2_pvalue,
     normal_quantile,
+    stated,
     tabulate_tests,
 )
 from survform.core.errors import SurvformError, check_option, check_size
+from survform.core.labels import LabelMap, joint_levels
 from survform.core.saving import saved
 from survform.curves.groups import by_level, find_group, group_index, group_labels
 from survform.curves.logrank.risk_tables import Tables
@@ -31,6 +33,10 @@ from survform.curves.logrank.scores import (
 from survform.curves.runs import quotient
 from survform.formula.arguments import Level
 from survform.formula.input.groups import with_levels
+from survform.plots.forest import forest
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 ADJUSTMENTS = (
     *("bonferroni", "sidak", "holm", "holm-sidak", "simes-hochberg", "hommel"),
@@ -46,7 +52,7 @@ NAMES = {
 
 
 @saved
-class SurvDiff(Displayed):
+class SurvDiff(OneTest):
     """A comparison of survival between groups; `survdiff` makes it.
 
     Attributes
@@ -102,6 +108,11 @@ class SurvDiff(Displayed):
         self.table = with_levels(groups, np.arange(len(groups)), columns)
         self.statistic, self.df = chi_square(self._corrected(scores), cov)
         self.pvalue = float(chi2_pvalue(self.statistic, self.df, self._df_design))
+
+    @property
+    def name(self) -> str:
+        """The name of the test, such as "Log-rank test"."""
+        return NAMES[self._test.method].format(rho=self._test.rho, gamma=self._test.gamma)
 
     def tests(self, scores: Sequence[float] | Mapping[Any, float] | None = None) -> pd.DataFrame:
         """Breslow's statistics: the overall test and, given `scores`, that for trend.
@@ -216,6 +227,47 @@ class SurvDiff(Displayed):
                 columns[f"{prefix}upper"] = np.maximum(ratio, own * factor)
         return with_levels(self._groups, every, columns)
 
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        reference: Level | None = None,
+        alpha: float = 0.05,
+        labels: LabelMap = None,
+    ) -> "Axes":
+        """Draw each group's rate ratio, from `rate_ratios`, as a forest plot.
+
+        The survival curves themselves are drawn by `survfit(formula, data).plot()`.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
+        reference : optional
+            The group that the others are compared with; by default the first.
+        alpha : float
+            The confidence intervals have the level 1 - alpha.
+        labels : dict, optional
+            Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> trial = sf.datasets.load("rhabdomyosarcoma")
+        >>> sf.survdiff("Surv(months, relapse) ~ arm", trial).plot().get_xlabel()
+        'Rate ratio (O/E)'
+        """
+        groups, ratios = self._groups, self.rate_ratios(reference, alpha)
+        rows = ratios.iloc[:, -6:-3].set_axis(["ratio", "lower", "upper"], axis=1)
+        rows["reference"] = np.arange(len(groups)) == find_group(groups, reference)
+        rows["term"], rows["level"] = joint_levels(groups, labels)
+        note = f"{self.name}: {stated(self.pvalue)}"
+        return forest(rows, xlabel="Rate ratio (O/E)", alpha=alpha, note=note, ax=ax)
+
     def by_stratum(self) -> pd.DataFrame:
         """The stratum columns, the grouping columns and `n, observed, expected, ratio`."""
         tables = self._tables
@@ -270,13 +322,11 @@ class SurvDiff(Displayed):
         return chi_square(self._corrected(scores), cov)
 
     def _sections(self) -> list[Section]:
-        test = self._test
-        name = NAMES[test.method].format(rho=test.rho, gamma=test.gamma)
-        details = [f"{test.variance} variance"] + ["continuity correction"] * self._correction
+        details = [f"{self._test.variance} variance"] + ["continuity correction"] * self._correction
         result = ChiSquareTest(
             self.statistic, self.df, f"With {' and '.join(details)}", self._df_design
         )
-        return [f"{name}: {self._formula}", self.table, repr(result), *self._notes]
+        return [f"{self.name}: {self._formula}", self.table, repr(result), *self._notes]
 
 
 def _relative_death_rate(pair: Tables) -> tuple[float, float]:

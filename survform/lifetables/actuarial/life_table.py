@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from survform.core.display import Displayed, Section, critical_value
+from survform.core.display import Section, Tabulated, critical_value
 from survform.core.errors import SurvformError, check_option, strict_keywords, warn
 from survform.core.labels import LabelMap, time_axis
 from survform.core.saving import saved
@@ -33,7 +33,7 @@ MOST_WITH_LIMITS = 4
 
 
 @saved
-class LifeTable(Displayed):
+class LifeTable(Tabulated):
     """An actuarial life table, from `lifetable`.
 
     Attributes

@@ -10,11 +10,10 @@ from dataclasses import dataclass
 from typing import Any, Literal, Self, get_args
 
 import numpy as np
-import pandas as pd
 from scipy import optimize, special
 
 from survform.core.arrays import FloatArray, IntArray, expand, sum_by, weighted_gram
-from survform.core.display import Displayed, Section, chi2_pvalue, format_number, format_pvalue
+from survform.core.display import OneTest, Section, chi2_pvalue, format_number, stated
 from survform.core.errors import SurvformError, check_option
 from survform.core.linalg import inverse, quadratic_form
 from survform.core.saving import saved
@@ -32,7 +31,7 @@ FEWEST_EVENTS = 5  # for each estimated parameter
 
 @saved
 @dataclass(frozen=True, repr=False)
-class GoodnessOfFit(Displayed):
+class GoodnessOfFit(OneTest):
     """A test of a parametric fit to ungrouped times.
 
     Attributes
@@ -58,13 +57,8 @@ class GoodnessOfFit(Displayed):
     pvalue: float
     df: int | None = None
 
-    def summary_frame(self) -> pd.DataFrame:
-        """The table `statistic, df, pvalue`, with one row."""
-        row = {"statistic": self.statistic, "df": self.df or np.nan, "pvalue": self.pvalue}
-        return pd.DataFrame(row, pd.Index([self.name], name="test"))
-
     def _sections(self) -> list[Section]:
-        p = f"P = {format_pvalue(self.pvalue)}".replace("= <", "< ")
+        p = stated(self.pvalue)
         df = f" on {self.df} df" if self.df else ""
         return [f"{self.name}: {format_number(self.statistic)}{df}, {p}"]
 

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from survform.core.arrays import FloatArray
-from survform.core.display import Displayed, chi2_pvalue, critical_value
+from survform.core.display import Tabulated, chi2_pvalue, critical_value
 from survform.core.errors import SurvformError, called_function, check_option
 from survform.core.labels import LabelMap, label_of, labelled, level_label, time_axis
 from survform.curves.groups import group_labels, legend_labels
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class EventTable(Displayed):
+class EventTable(Tabulated):
     """Events divided by person-time, or by expected events, with exact or robust limits."""
 
     table: pd.DataFrame
