@@ -169,7 +169,7 @@ class RateTable(Displayed):
         Examples
         --------
         >>> import survform as sf
-        >>> rates = sf.RateTable({"age": ["0-59", "60+"], "rate": [2, 40]}, clocks=["age"], per=1000)
+        >>> rates = sf.RateTable({"age": [0, 60], "rate": [2, 40]}, clocks=["age"], per=1000)
         >>> rates.summary_frame()
            age  rate
         0    0   2.0
