@@ -34,6 +34,8 @@ class Distribution:
         Whether the exponential of the linear predictor multiplies the time or the hazard.
     parameters : tuple of str
         The names of the further parameters. `ancillary` and `strata()` act on the first.
+    origin : float
+        The lowest time: 0, or minus infinity for a distribution on the whole line.
 
     Examples
     --------
@@ -56,7 +58,7 @@ class Distribution:
     metric: Metric = "aft"
     parameters: tuple[str, ...] = ()
 
-    origin = 0.0  # the lowest time; minus infinity for a distribution on the whole line
+    origin = 0.0
     _allows_zero = False  # whether an event at time 0 has a finite density
     _n_varying = 1  # how many of the parameters follow ancillary= and strata()
     _unit_bound = False  # whether a change of shape alone pivots about the time 1
