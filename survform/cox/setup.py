@@ -9,6 +9,7 @@ from survform.core.arrays import BoolArray, FloatArray, IntArray, row_blocks, su
 from survform.core.errors import SurvformError
 from survform.core.linalg import ROUNDING, independent_columns
 from survform.core.newton import Evaluation, maximize
+from survform.core.parallel.threads import in_order
 from survform.core.risksets import RiskSets
 from survform.cox.likelihood import PartialLikelihood, Steps, less_denominators
 from survform.formula.sample.sample import Sample
@@ -38,9 +39,11 @@ def column_moments(
     x: FloatArray, strata: IntArray | None, n_strata: int
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
     """What `centring` needs: sums by stratum, sums of squares, and the strata's sizes."""
-    squares = np.einsum("ij,ij->j", x, x)
+    blocks, zeros = [x[rows] for rows in row_blocks(*x.shape, 2**19)], np.zeros(x.shape[1])
+    squares = sum(in_order(lambda block: np.einsum("ij,ij->j", block, block), blocks), zeros)
     if strata is None:
-        return (np.ones(len(x)) @ x)[None], squares, np.array([float(len(x))])
+        sums = sum(in_order(lambda block: np.einsum("ij->j", block), blocks), zeros)
+        return sums[None], squares, np.array([float(len(x))])
     return (
         sum_by(strata, x, n_strata),
         squares,

@@ -68,11 +68,12 @@ def variables_of(design: Design) -> dict[str, Any]:
 
 def recording(from_formula: Callable[..., Any]) -> Callable[..., Any]:
     """Make a class's `from_formula` leave its `call` on the model."""
+    names = list(inspect.signature(from_formula).parameters)[3:]
 
     @functools.wraps(from_formula)
     def _recorded(cls: Any, formula: str, data: Any, *args: Any, **options: Any) -> Any:
         model = from_formula(cls, formula, data, *args, **options)
-        options |= zip(list(inspect.signature(from_formula).parameters)[3:], args, strict=False)
+        options |= zip(names, args, strict=False)
         data = data.copy(deep=False) if isinstance(data, pd.DataFrame) else data
         model.call = Call(cls.from_formula, formula, data, options, variables_of(model.design))
         return model

@@ -50,7 +50,7 @@ class Estimates(GenericLikelihoodModelResults):
         return pd.Index(self.model.names)
 
     def _series(self, values: FloatArray) -> pd.Series:
-        return pd.Series(values, index=self._index.view(), dtype=float, copy=True)
+        return pd.Series(np.array(values, dtype=float), self._index.view(), copy=False)
 
     @property
     def params(self) -> pd.Series:

@@ -61,12 +61,12 @@ def count_at_risk(
     )
     size, segments = len(sets.times), sets.times.segments
     present = sets.first < sets.stop
-    leaving = count_at(np.where(present, sets.stop - 1, size), size, group, n_groups, weights)
+    leaving = count_at(sets.stop * present, size, group, n_groups, weights)
     opens = np.zeros(size + 1, dtype=bool)
     opens[segments.bounds] = True
     late = present & ~opens[sets.first]
     if late.any():
-        leaving -= count_at(np.where(late, sets.first - 1, size), size, group, n_groups, weights)
+        leaving -= count_at(sets.first * late, size, group, n_groups, weights)
     at_risk = np.stack([segments.cumsum(column, reverse=True) for column in leaving.T]).T
     if late.any() and weights is not None:  # fractions do not cancel exactly in an empty group
         at_risk *= count_at_risk(sets, group, n_groups, None) > 0
@@ -77,12 +77,12 @@ def count_deaths(
     sets: RiskSets, group: IntArray, n_groups: int, weights: FloatArray | None
 ) -> FloatArray:
     """The weight of the events at each event time, in each group."""
-    return count_at(sets.dying.bins, len(sets.times), group, n_groups, weights)
+    return count_at(sets.stop * sets.event, len(sets.times), group, n_groups, weights)
 
 
 def count_at(
     place: IntArray, size: int, group: IntArray, n_groups: int, weights: FloatArray | None
 ) -> FloatArray:
-    """Weights by place and group, with each group contiguous; place `size` is passed over."""
+    """Weights by place and group, with each group contiguous. Places run from 1; 0 is passed over."""
     counts = np.bincount(group * (size + 1) + place, weights, n_groups * (size + 1))
-    return counts.reshape(n_groups, size + 1)[:, :-1].astype(float).T
+    return counts.reshape(n_groups, size + 1)[:, 1:].astype(float).T

@@ -257,7 +257,7 @@ def _tables_of_counts(
     weights = sample.row_weights
     sets = RiskSets.of(counts.start, counts.end, counts.died > 0, strata.codes)
     times = sets.times
-    place = np.where(sets.first < sets.stop, sets.first, len(times))
+    place = np.where(sets.first < sets.stop, sets.first + 1, 0)
     exposed = counts.at_risk - NOT_AT_RISK[withdrawals] * counts.withdrawn
     at_risk, deaths = (
         count_at(place, len(times), groups.codes, size, weights * v) for v in (exposed, counts.died)

@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,13 @@ from patsy.builtins import C, Treatment
 
 from survform.core.arrays import FloatArray, row_blocks
 from survform.core.errors import SurvformError, check_size, listed, suggestion
+from survform.core.parallel.threads import for_each
 from survform.core.saving import saved
 from survform.formula.syntax.expression import Expression
 from survform.formula.syntax.parse import Term, arguments, term_name
 
 MAX_LEVELS = 2_000
+FILLED_CELLS = 2**19  # that a thread fills at a time
 
 
 @dataclass(frozen=True)
@@ -88,18 +90,24 @@ class Coding:
             n * p, f"A design of {n:,} rows and {p:,} columns", "Use fewer columns or strata()."
         )
         matrix = np.empty((n, p))
-        # Filling a block by columns and transposing it in cache beats writing with a stride.
-        for rows in row_blocks(n, min(p, 32)):
-            block = np.ones((p, rows.stop - rows.start))
+
+        def fill(rows: slice) -> None:
+            # Filling a block by columns and transposing it in cache beats writing with a stride.
+            block = np.empty((p, rows.stop - rows.start))
             for target, column in zip(block, self.columns, strict=True):
-                for factor, choice in column.parts:
-                    value = values[factor][rows]
-                    if isinstance(choice, int):
-                        target *= value if value.ndim == 1 else value[:, choice]
-                    else:
-                        target *= choice.take(value)
+                parts = [_part(values[factor][rows], choice) for factor, choice in column.parts]
+                target[:] = reduce(np.multiply, parts or [1])
             matrix[rows] = block.T
+
+        for_each(fill, row_blocks(n, min(p, 256), FILLED_CELLS))
         return matrix
+
+
+def _part(value: Any, choice: int | FloatArray) -> FloatArray:
+    """One column of a numeric factor, or the value of each row's level."""
+    if isinstance(choice, int):
+        return value if value.ndim == 1 else value[:, choice]
+    return choice.take(value)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import ast
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any, Literal
 
 import pandas as pd
@@ -188,5 +189,5 @@ class Design:
 
 def plain_parts(expressions: list[Expression]) -> list[Expression]:
     """The distinct expressions, with strata() and its like replaced by their arguments."""
-    parts = (arguments(e) if e.function in ROLES else [e] for e in expressions)
-    return list(dict.fromkeys(part for some in parts for part in some))
+    parts = [arguments(e) if e.function in ROLES else [e] for e in expressions]
+    return list(dict.fromkeys(chain.from_iterable(parts)))

@@ -200,7 +200,7 @@ def indicator(column: Any, name: str, place: str, advice: Callable[[Any], str]) 
     if column.dtype.kind == "b":
         return np.asarray(column, dtype=bool)
     try:
-        values = numbers(column, name)
+        values = column if column.dtype.kind == "i" else numbers(column, name)
         true = values == 1
         if (true | (values == 0)).all():
             return true

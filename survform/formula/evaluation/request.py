@@ -217,7 +217,7 @@ def _is_logical(name: str, expression: Expression) -> bool:
 
 def _warn_of_indexing(expression: Expression, variables: Collection[str]) -> None:
     """R counts from 1. An index that R has no use for, such as [0] or [:, 1], is Python's."""
-    for node in ast.walk(expression.node):
+    for node in ast.walk(expression.node) if "[" in expression.code else ():
         if not isinstance(node, ast.Subscript):
             continue
         name, index = called(node.value), node.slice

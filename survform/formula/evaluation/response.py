@@ -32,6 +32,11 @@ class Response:
         """The number of events in each row."""
         return self.table()[:, -1]
 
+    @property
+    def n_events(self) -> float:
+        """The number of events in all rows."""
+        return float(self.events.sum())
+
     def totals(self, weights: FloatArray | None) -> FloatArray:
         """Sums that tell data sets apart, but not their order nor how their rows were cut."""
         table = np.nan_to_num(self.table(), posinf=0, neginf=0)
@@ -83,6 +88,10 @@ class Times(Response):
     @property
     def events(self) -> FloatArray:
         return self.event.astype(float)
+
+    @property
+    def n_events(self) -> float:
+        return float(np.count_nonzero(self.event))
 
     def totals(self, weights: FloatArray | None) -> FloatArray:
         start = self.start

@@ -34,7 +34,7 @@ TIMES = ("entry", "exit", "left", "right")
 
 def refuse_rows(bad: BoolArray, labels: Any, message: str, remedy: str = "") -> None:
     """Raise an error that names the first of the bad rows. `labels(mask)` gives their labels."""
-    if count := int(bad.sum()):
+    if count := int(np.count_nonzero(bad)):
         where = f"{count} row{'s' * (count > 1)}: {listed(labels(bad))}"
         raise SurvformError(f"{message} in {where}. {remedy}".strip())
 

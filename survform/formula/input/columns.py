@@ -14,8 +14,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from survform.core.arrays import BoolArray, FloatArray, IntArray, as_floats
+from survform.core.arrays import BoolArray, FloatArray, IntArray, as_floats, row_blocks
 from survform.core.errors import SurvformError, listed, warn
+from survform.core.parallel.threads import for_each
 from survform.core.saving import saved
 from survform.core.times import whole_numbers
 from survform.formula.input.misread import ISO_DATE, is_near_number, means_missing, remedy
@@ -25,6 +26,7 @@ Column: TypeAlias = Any
 
 MAX_CODES = 10
 SAS_ZERO = 16.0**-65  # what pd.read_sas makes of a 0 in a transport file
+TEXT_ROWS = 2**17  # that a thread codes at a time
 
 
 def clean(values: Any, name: str) -> Column:
@@ -36,7 +38,8 @@ def clean(values: Any, name: str) -> Column:
     if dtype.kind == "f":
         return _floats(series.to_numpy(dtype=getattr(dtype, "numpy_dtype", None), na_value=np.nan))
     if dtype.kind in "iu":
-        if not series.hasnans and (dtype.kind == "i" or not (series >= 2**63).any()):
+        complete = isinstance(dtype, np.dtype) or not series.hasnans
+        if complete and (dtype.kind == "i" or not (series >= 2**63).any()):
             return series.to_numpy(dtype=np.int64, copy=True)
         values = series.to_numpy(dtype=float, na_value=np.nan)
         return (
@@ -143,10 +146,30 @@ def decoded(level: Any) -> Any:
     return _words([level])[0] if isinstance(level, bytes) else level
 
 
+def _code_arrow_text(text: Any) -> tuple[IntArray, Any]:
+    """As `factorize`. Looking up the usual words is quicker than finding them, and is shared out."""
+    if len(text) <= TEXT_ROWS:
+        return text.factorize()
+    from pyarrow.compute import index_in
+
+    words, codes = text.__arrow_array__(), np.empty(len(text), dtype=np.intp)
+    usual = words[:: len(text) // 1000].drop_null().unique()
+
+    def look_up(rows: slice) -> None:
+        codes[rows] = index_in(words[rows], usual).fill_null(-1).to_numpy()
+
+    for_each(look_up, row_blocks(len(text), cells=TEXT_ROWS))
+    rest = np.flatnonzero(codes < 0)
+    later, rare = text.take(rest).factorize()
+    codes[rest] = np.where(later < 0, -1, later + len(usual))
+    return codes, [*usual.to_pylist(), *np.asarray(rare, dtype=object)]
+
+
 def _from_objects(series: pd.Series, name: str) -> Column:
     """Decide what text or objects hold from their distinct values."""
+    in_arrow = isinstance(series.array, pd.arrays.ArrowStringArray)
     try:
-        codes, found = pd.factorize(series)
+        codes, found = _code_arrow_text(series.array) if in_arrow else pd.factorize(series)
     except TypeError:
         raise SurvformError(f"{name} holds lists or other objects that are not values.") from None
     levels = np.asarray(found, dtype=object)
@@ -168,9 +191,9 @@ def _from_objects(series: pd.Series, name: str) -> Column:
             return _dates([*(word.strip() or None for word in words), None], name)[codes]
         except ValueError as error:
             raise SurvformError(f"{name} holds a date that does not exist: {error}") from None
-    rank, ordered = pd.factorize(words, sort=True)
+    ordered, rank = np.unique(words, return_inverse=True)
     recode = np.append(rank, -1).astype(np.int8 if len(ordered) < 127 else np.int32)
-    return _tidy_levels(recode[codes], pd.Index(ordered, dtype=object), name, False)
+    return _tidy_levels(recode.take(codes), pd.Index(ordered, dtype=object), name, False)
 
 
 def _tidy_levels(codes: IntArray, levels: pd.Index, name: str, ordered: bool) -> pd.Categorical:

@@ -7,6 +7,7 @@ message add up over the partitions of a Dask DataFrame, and the table says how m
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from itertools import compress
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -65,7 +66,7 @@ def codes_for_missing(design: Design, frame: Frame, accepts: Accepts) -> Finding
     used = (*design.response.parts.values(), *design.expressions)
     for name, column in _columns(frame, used).items():
         if is_factor(column) and column.categories.inferred_type == "string":
-            levels = column.categories[used_levels(column)].tolist()
+            levels = list(compress(column.categories.tolist(), used_levels(column)))
             codes = [level for level in levels if means_missing(level, name in frame.text)]
             if codes and not (codes == ["-"] and "+" in levels):
                 message = f"{name} has {listed(codes)} as a level of its own."
@@ -155,7 +156,8 @@ def times_zero_by_status(reader: Reader, sample: Sample | None) -> Findings:
             "rows. If 0 stands for missing, the result is of the dead alone: the living need the "
             "time of their last contact."
         )
-        yield message, 0 if event.any() and zero.all() else (zero & ~event).sum(), (~event).sum()
+        wrong = 0 if event.any() and zero.all() else np.count_nonzero(zero & ~event)
+        yield message, wrong, np.count_nonzero(~event)
 
 
 def dates_as_digits(reader: Reader, sample: Sample | None) -> Findings:
@@ -183,6 +185,8 @@ def placeholder_dates(reader: Reader, sample: Sample | None) -> Findings:
         return
     columns = _columns(sample.frame, reader.request.expressions)
     dates = {name: local(column) for name, column in columns.items() if is_dated(column)}
+    if not dates:
+        return
     latest = max(
         (d[near].max() for d in dates.values() if (near := d < FAR_FUTURE).any()),
         default=np.datetime64("NaT"),

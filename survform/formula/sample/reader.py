@@ -118,7 +118,7 @@ class Reader:
         masks = {}
         for name in dict.fromkeys(n for e in strict for n in e.uses.names if n in e.uses.required):
             column, label = self.frame.columns.get(name), name.rstrip("=")
-            if column is None or isinstance(column, pd.DataFrame):
+            if column is None or isinstance(column, pd.DataFrame) or column.dtype.kind == "i":
                 continue
             if column.dtype.kind == "f" and np.isfinite(column.sum()):
                 continue

@@ -136,7 +136,7 @@ class Sample:
     @property
     def n_events(self) -> float:
         """The number of events, unweighted."""
-        return float(self.response.events.sum())
+        return self.response.n_events
 
     @property
     def n_clusters(self) -> int | None:
@@ -394,10 +394,10 @@ class Sample:
 
     def event_times(self) -> EventTimes:
         """The distinct event times of each stratum."""
-        times, strata = self.times, self.strata
+        exit, events, strata = self.times.exit, np.flatnonzero(self.times.event), self.strata
         if strata is None:
-            return EventTimes.of(times.exit[times.event], None)
-        return EventTimes.of(times.exit[times.event], strata.codes[times.event], len(strata))
+            return EventTimes.of(exit[events], None)
+        return EventTimes.of(exit[events], strata.codes[events], len(strata))
 
     def risk_sets(self, times: EventTimes | None = None) -> RiskSets:
         """The rows' risk sets, at their own event times or at those of all partitions."""

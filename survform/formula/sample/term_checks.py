@@ -103,8 +103,10 @@ def _is_mostly_numbers(column: pd.Categorical, odd: list[Any], n_clean: int, cou
     words, n_levels = [str(word).strip() for word in odd], n_clean + len(odd)
     n_near = sum(map(is_near_number, words))
     if n_levels <= MAX_CODES and not n_near:
+        if not (counted and n_clean):
+            return False
         rows = column.value_counts()
-        if not counted or all(rows[w] > 1 or re.fullmatch(r"\d+[A-Za-z]{1,2}", w) for w in odd):
+        if all(rows[w] > 1 or re.fullmatch(r"\d+[A-Za-z]{1,2}", w) for w in odd):
             return False
     n_words = sum(not means_missing(word) for word in words) - n_near
     units = Counter(found.groups() for word in words if (found := WITH_UNIT.fullmatch(word)))
@@ -115,7 +117,7 @@ def _is_mostly_numbers(column: pd.Categorical, odd: list[Any], n_clean: int, cou
 def with_whole_column(sample: Sample) -> Sample:
     """Note the expressions, such as a rank, that give a row another value among other rows."""
     memory, found = sample.design.memory, []
-    rows = np.arange(sample.frame.n)[::-3][:50]
+    rows = np.array(range(sample.frame.n)[::-3][:50], dtype=np.intp)
     for expression, value in sample.known.items():
         if expression.code not in memory.opaque:
             continue

@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 from survform.core.errors import SurvformError
 from survform.core.saving import saved
@@ -50,6 +50,9 @@ class Expression:
     code: str
     label: str
 
+    def __getstate__(self) -> dict[str, str]:
+        return {"code": self.code, "label": self.label}
+
     @classmethod
     def column(cls, name: str) -> "Expression":
         """The expression that is one column."""
@@ -75,22 +78,23 @@ class Expression:
         bare = column_name(node)
         return cls(speller.code(code), label if bare is None or label.startswith("Q(") else bare)
 
-    @classmethod
-    def of(cls, node: ast.expr) -> "Expression":
+    @staticmethod
+    @lru_cache(maxsize=2**12)
+    def of(node: ast.expr) -> "Expression":
         """The expression for a part of another."""
-        return cls(ast.unparse(node), describe(node))
+        return Expression(ast.unparse(node), describe(node))
 
     @property
     def node(self) -> ast.expr:
         """The syntax tree."""
         return syntax_tree(self.code)
 
-    @property
+    @cached_property
     def function(self) -> str | None:
         """The name of the function that the whole expression calls."""
         return called(self.node)
 
-    @property
+    @cached_property
     def uses(self) -> "Uses":
         """The names and special terms that it holds."""
         return _uses(self.code)
@@ -159,12 +163,12 @@ class Uses:
     tolerated: set[str] = field(default_factory=set)
     conditional: set[str] = field(default_factory=set)  # needed only in the rows that choose them
 
-    @property
+    @cached_property
     def continuous(self) -> bool:
         """Whether the value changes between event times, and not only at cuts."""
         return not self.functions.isdisjoint(CONTINUOUS)
 
-    @property
+    @cached_property
     def timed(self) -> bool:
         """Whether the value depends on time at all."""
         return self.continuous or bool(self.clocks)

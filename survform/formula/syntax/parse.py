@@ -4,7 +4,7 @@ import ast
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 from patsy import INTERCEPT, PatsyError
@@ -45,10 +45,14 @@ class Side:
     removed: tuple[Term, ...] = ()
     idle: tuple[Term, ...] = ()
 
+    @cached_property
+    def _factors(self) -> tuple[Expression, ...]:
+        return tuple(dict.fromkeys(factor for term in self.terms for factor in term))
+
     @property
     def factors(self) -> list[Expression]:
         """The distinct expressions that the terms are made of."""
-        return list(dict.fromkeys(factor for term in self.terms for factor in term))
+        return list(self._factors)
 
     def role(self, name: str) -> list[Expression]:
         """The calls of strata, cluster, offset or frailty."""

@@ -11,6 +11,8 @@ import pyarrow as pa
 import pytest
 
 import survform as sf
+from survform.formula.evaluation import coding
+from survform.formula.input import columns
 from tests.reference import assert_close, read_data
 
 FORMULA = "Surv(days, dc != 2) ~ C(sex) + I(age^2) + ulcer + old + thick + strata(year > 1970)"
@@ -324,3 +326,23 @@ def test_a_dask_series_outside_the_data_is_refused():
         sf.coxph("Surv(days, dc == 1) ~ sex", data, weights=lazy)
     with pytest.raises(sf.SurvformError, match="lazy is a Dask"):
         sf.coxph("Surv(days, dc == 1) ~ lazy", data)
+
+
+@pytest.mark.parametrize("rare", [[], ["a", None, "zz", None, "a"], [None]])
+def test_long_text_in_arrow_is_coded_as_objects_are(monkeypatch, rare):
+    monkeypatch.setattr(columns, "TEXT_ROWS", 2000)
+    words = np.random.default_rng(1).choice(["m", "c", "\u00e6"], 9000).astype(object)
+    words[1 : 1 + len(rare)] = rare  # where the search for the usual words does not look
+    words[0] = None
+    chunks = pa.chunked_array([["sliced off", *words[:2500]], words[2500:]], pa.string())
+    text = pd.Series(pd.arrays.ArrowStringArray(chunks[1:]))
+    expected = columns.clean(pd.Series(words, dtype=object), "x")
+    pd.testing.assert_extension_array_equal(columns.clean(text, "x"), expected)
+    assert np.isnan(columns.clean(text.where(text == "absent"), "x")).all()
+
+
+def test_long_design_is_filled_alike_in_blocks(monkeypatch, data):
+    formula = "Surv(days, dead) ~ ulcer * age + C(sex):ns(thick, 2)"
+    whole = sf.survreg(formula, data).exog
+    monkeypatch.setattr(coding, "FILLED_CELLS", 100)
+    np.testing.assert_array_equal(sf.survreg(formula, data).exog, whole)
