@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 GRID = 40
+LEVELS = r"\[(?:T\..*?|[^[]*?)\](?=:|$)"  # what makes sex[T.male]:age of the term sex:age
 
 
 @saved
@@ -69,9 +70,10 @@ def _quantiles(values: FloatArray, counts: FloatArray, size: int) -> FloatArray:
 def chosen_panels(term: Any, names: pd.Index, pvalues: FloatArray, ax: "Axes | None") -> IntArray:
     """The rows to draw: those named, or else those with the smallest P values that there is room for."""
     wanted = list(names) if term is None else list(term) if np.ndim(term) else [term]
+    terms = names.astype(str).str.replace(LEVELS, "", regex=True)
     for name in wanted or [term]:
-        check_option("term", name, dict.fromkeys(names))
-    rows = np.flatnonzero(names.isin(wanted))
+        check_option("term", name, dict.fromkeys([*terms, *names]))
+    rows = np.flatnonzero(names.isin(wanted) | terms.isin(wanted))
     if ax is not None and term is not None and len(rows) > 1:
         raise SurvformError(f"ax= has room for one panel, but term={term!r} asks for {len(rows)}.")
     room = 1 if ax is not None else MOST_PANELS if term is None else len(rows)
@@ -156,7 +158,7 @@ class PHCheck(Tabulated):
         ax : Axes, optional
             It takes one panel: by default that with the smallest P value.
         term : str or list, optional
-            The coefficients to draw; by default up to twelve.
+            The terms or coefficients to draw; by default up to twelve.
         df : int
             As in `effects`.
         residuals : bool

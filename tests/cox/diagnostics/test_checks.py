@@ -348,3 +348,13 @@ def test_results_print_pickle_and_plot(tool):
 def test_refusals(call, message):
     with pytest.raises(sf.SurvformError, match=message):
         call(fitted())
+
+
+def test_a_plot_takes_the_terms_that_its_table_names():
+    terms = "celltype + cut(age, [0, 60, 90], right=False) * karno + ns(diagtime, knots=[6])"
+    fit = sf.coxph(f"Surv(time, status) ~ {terms}", veteran()).fit()
+    check = fit.check_ph()
+    for term, df in check.table["df"].drop("GLOBAL").items():
+        assert len(check.plot(term=term).figure.axes) == df
+    assert len(check.plot(term="celltype[T.large]").figure.axes) == 1
+    assert len(fit.assess([], nsim=1).plot(term="celltype").figure.axes) == 3
