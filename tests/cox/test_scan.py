@@ -1,5 +1,6 @@
 """Each row of a scan is the separate fit of coxph."""
 
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -29,6 +30,8 @@ def cohort(n=240):
         count=rng.integers(1, 4, n),
         w=rng.uniform(0.5, 2, n),
         wait=rng.uniform(0, 30, n),
+        person=data.index // 2,
+        start=data.index % 2 * 1000,
         x=data.x.mask(data.index < 4),
         b=1e6 + 50 * data.b,
         gaps=data.gaps.mask(rng.random(n) < 0.2),
@@ -62,12 +65,16 @@ BLOCKED = [
     (STRATA, "wald", {"weights": "w"}),
     (f"{STRATA} + cluster(family)", "wald", {}),
     (f"{STRATA} + cluster(family)", "score", {"weights": "w"}),
+    ("Surv(time + w / 9, event) ~ log(w) + rcs(x, [-1, 0, 1]) + cut(wait, [0, 9, 30])", "lr", {}),
+    (PLAIN, "wald", {"survey": sf.Survey("w", psu="family % 12")}),
+    (PLAIN, "wald", {"weights": sf.ipw("other ~ w", DATA)}),
+    ("Surv(start, start + time, event) ~ after(wait)", "wald", {"id": "person"}),
 ]
 
 
 @pytest.mark.parametrize(("formula", "method", "options"), BLOCKED)
 def test_blocks_equal_the_separate_fits(formula, method, options, monkeypatch):
-    monkeypatch.setattr(module, "BLOCK_WIDTH", 3)
+    monkeypatch.setattr(module, "BLOCK_WIDTHS", (3, 3))
     monkeypatch.delattr(module.Scanner, "_separate")
     check(formula, ["a", "gaps", "b", "flag"], method, **options)
 
@@ -97,6 +104,71 @@ def test_an_exposure_whose_gaps_take_a_level_of_a_covariate():
     check(PLAIN, ["a"], data=DATA.assign(a=DATA.a.mask(DATA.g == "u")))
 
 
+@pytest.mark.parametrize("method", ["wald", "lr", "score"])
+def test_awkward_numbers_stay_in_the_blocks(method, monkeypatch):
+    monkeypatch.delattr(module.Scanner, "_separate")
+    awkward = {
+        "skewed": np.exp(DATA.a),
+        "huge": 1e30 * DATA.gaps,
+        "tiny": 1e-30 * DATA.gaps,
+        "nearly_x": DATA.x + DATA.gaps / 50,
+        "ends_early": DATA.gaps.mask(DATA.time > 10),  # which empties the later risk sets
+        "single": DATA.gaps.astype("float32"),
+        "nullable": (DATA.w > 1).astype("boolean").mask(DATA.gaps.isna()),
+    }
+    with np.errstate(over="ignore"):
+        check(STRATA, list(awkward), method, DATA.assign(**awkward))
+
+
+def test_a_covariate_with_an_infinite_coefficient_does_not_stop_the_blocks(monkeypatch):
+    monkeypatch.delattr(module.Scanner, "_separate")
+    with pytest.warns(sf.SurvformWarning, match="infinite"):
+        check(PLAIN, ["a", "gaps"], data=DATA.assign(event=DATA.event & (DATA.g != "w")))
+
+
+def test_gaps_that_take_the_only_repeated_event_end_the_robust_variance():
+    first = DATA.start == 0
+    data = DATA.assign(
+        event=DATA.event & first | (DATA.person == 9), a=DATA.a.mask(DATA.person == 9)
+    )
+    check("Surv(start, start + time, event) ~ x", ["a", "b"], data=data, id="person")
+
+
+def test_threads_do_not_change_a_digit(monkeypatch):
+    monkeypatch.setattr(module, "BLOCK_WIDTHS", (2, 2))
+    tables = []
+    for count in (1, 2):
+        former = sf.set_threads(count)
+        tables.append(sf.scan(PLAIN, DATA, ["a", "b", "gaps", "flag", "w"]))
+        sf.set_threads(former)
+    pd.testing.assert_frame_equal(*tables, check_exact=True)
+
+
+def test_memory_is_flat_in_the_number_of_exposures(monkeypatch):
+    monkeypatch.setattr(module, "BLOCK_WIDTHS", (8, 8))
+    monkeypatch.setattr(module, "in_order", map)
+    markers = pd.DataFrame(np.random.default_rng(2).normal(size=(5000, 160))).add_prefix("m")
+    data, peaks = markers.assign(time=np.arange(1, 5001), event=1), []
+    for count in (16, 160):
+        tracemalloc.start()
+        sf.scan("Surv(time, event) ~ 1", data, markers.columns[:count], "score")
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] - peaks[0] < markers.memory_usage().sum() / 10
+
+
+def test_the_progress_bar_counts_blocks_and_separate_fits(monkeypatch):
+    bars = {}
+    monkeypatch.setattr("survform.core.progress.watched", lambda: True)
+    monkeypatch.setattr(
+        pytest.importorskip("tqdm"),
+        "tqdm",
+        lambda items, desc, **_: bars.setdefault(desc, list(items)),
+    )
+    sf.scan(PLAIN, DATA, ["a", "b", "f", "log(w)"])
+    assert {label: len(items) for label, items in bars.items()} == {"Blocks": 1, "Separate fits": 2}
+
+
 def test_a_bad_exposure_costs_only_its_own_row():
     bad = {"same": 0.1, "twin": 2 * DATA.x, "by_site": DATA.site / 7, "empty": np.nan}
     bad |= {"splits": 1.0 * ~DATA.event, "endless": DATA.a.mask(DATA.flag, np.inf)}
@@ -117,6 +189,15 @@ def test_scale_is_per_standard_deviation_in_the_rows_of_the_fit():
     np.testing.assert_allclose(scaled[["coef", "se"]], plain[["coef", "se"]].mul(units, axis=0))
     np.testing.assert_allclose(scaled.lower, plain.lower**units)
     np.testing.assert_allclose(scaled.pvalue, plain.pvalue)
+
+
+def test_scale_counts_each_subject_once():
+    cut = pd.concat([DATA.assign(entry=0, time=0.5, event=False)[::3], DATA.assign(entry=0.5)])
+    plain, scaled = (
+        sf.scan("Surv(entry, time, event) ~ 1", cut, ["gaps"], id=cut.index, scale=scale).coef
+        for scale in (False, True)
+    )
+    np.testing.assert_allclose(scaled, plain * DATA.gaps.std())
 
 
 def test_outcomes_share_one_false_discovery_rate():
@@ -157,10 +238,11 @@ def test_refusals(exposures, options, message):
 @pytest.mark.slow
 def test_a_client_shares_the_blocks(monkeypatch):
     distributed = pytest.importorskip("distributed")
-    monkeypatch.setattr(module, "BLOCK_WIDTH", 1)
+    monkeypatch.setattr(module, "BLOCK_WIDTHS", (1, 1))
     names = ["a", "b", "gaps", "f", "flag"]
     local = {"processes": False, "protocol": "tcp", "n_workers": 1, "threads_per_worker": 1}
-    with distributed.Client(dashboard_address=None, host="127.0.0.1", **local) as client:
+    local |= {"dashboard_address": "127.0.0.1:0", "scheduler_kwargs": {"dashboard": False}}
+    with distributed.Client(host="127.0.0.1", **local) as client:
         shared = sf.scan(PLAIN, DATA, names, client=client)
     pd.testing.assert_frame_equal(shared, sf.scan(PLAIN, DATA, names))
 

@@ -1,24 +1,22 @@
-"""Numeric exposures added, one at a time, to a Cox model that has been read, sorted and fitted.
+"""The rows of a scan for a block of numeric exposures, which are fitted together."""
 
-One evaluation of the likelihood with a block of exposures, all at 0, holds each one's score and
-information. That is its score test, and the first of the Newton steps to its own maximum.
-"""
-
-from dataclasses import dataclass, replace
+import ast
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from survform.core.arrays import FloatArray, IntArray
+from survform.core.arrays import BoolArray, FloatArray
 from survform.core.display import chi2_pvalue, critical_value
-from survform.core.linalg import independent_columns, inverse
-from survform.core.newton import Evaluation, OutOfRange, maximize
-from survform.cox.likelihood import PartialLikelihood
-from survform.formula.sample.sample import Sample, group_name
+from survform.cox.scan.batch import Shared
+from survform.formula.sample.sample import Sample
+from survform.formula.syntax.expression import called
 from survform.inference.variance import Variance, is_robust
 
-# A column left with this share of its sum of squares may be collinear: `coxph` is to decide.
-DOUBTFUL = 1e-8
+# An exposure with this share of the information that its spread promises may be collinear, and one
+# that loses all but this share on the way to its estimate may separate: `coxph` is to decide.
+COLLINEAR, FLATTENED = 1e-6, 1e-4
 
 
 class Row(NamedTuple):
@@ -36,120 +34,121 @@ class Row(NamedTuple):
 
 def standard_deviation(values: FloatArray, sample: Sample) -> float:
     """That of a column, in which each subject counts as its weight, however many rows it has."""
-    subject = sample.subject
-    weights = sample.row_weights / np.bincount(subject)[subject]
-    n = sample.n_subjects if sample.fractional_weights else weights.sum()
+    known = ~np.isnan(values)
+    if sample.weights is None and sample.n_subjects == len(sample):
+        return float(values[known].std(ddof=1))
+    values, subject, weights = values[known], sample.subject[known], sample.row_weights[known]
+    counts = sample.sampling is None and not (weights % 1).any()
+    rows = np.bincount(subject)
+    weights /= rows[subject]
+    n = weights.sum() if counts else np.count_nonzero(rows)
     squares = (values - np.average(values, weights=weights)) ** 2
     return float(np.sqrt(np.average(squares, weights=weights) * n / (n - 1)))
 
 
+def _has_given_knots(call: str) -> bool:
+    """Whether a transform is such as rcs(x, [1, 2, 3]), which learns nothing from the rows."""
+    node = ast.parse(call, mode="eval").body
+    knots = node.args[1:2] if isinstance(node, ast.Call) and called(node) in ("rcs", "cut") else []
+    return any(isinstance(given, ast.List) and len(given.elts) > 1 for given in knots)
+
+
 @dataclass(frozen=True)
 class Adjusted:
-    """The fitted covariates, with the options of the scan."""
+    """The fitted covariates, with the options of the scan. `scaled` are given per their SD."""
 
     sample: Sample
-    likelihood: PartialLikelihood
-    params: FloatArray
+    shared: Shared
     robust: bool | None
     method: str
-    scale: bool
+    scaled: frozenset[str]
     alpha: float
+
+    @cached_property
+    def _learnt(self) -> bool:
+        """Whether fewer rows could give the covariates other knots or means."""
+        memory = self.sample.design.memory
+        return bool(memory.summaries or memory.opaque) or not all(
+            map(_has_given_knots, memory.states)
+        )
+
+    @cached_property
+    def _variance(self) -> Variance | None:
+        return Variance.of(self.sample) if is_robust(self.sample, self.robust) else None
+
+    def _is_alike(self, present: BoolArray) -> bool:
+        """Whether `coxph` would make the same model of these rows, and not warn of few clusters."""
+        sample, complete = self.sample, present.all()
+        if self._learnt and not complete:
+            return False
+        if self._variance is None:
+            return True
+        if sample.surveyed:  # its degrees of freedom count the units that are left
+            units = sample.units
+            return units is not None and bool(np.bincount(units, present)[units].all())
+        if sample.cluster is not None:
+            return (
+                np.count_nonzero(np.bincount(sample.cluster, present)) > self.shared.x.shape[1] + 5
+            )
+        return bool(complete) or is_robust(sample.take(np.flatnonzero(present)), self.robust)
 
     def rows(self, block: dict[str, FloatArray]) -> dict[str, Row]:
         """The row of each exposure, but for those in any doubt, which need a fit of their own."""
-        if not block:
-            return {}
-        base, p = self.likelihood, len(self.params)
-        z = np.array(list(block.values()))
-        gaps = np.isnan(z)
-        z[gaps] = 0
-        z -= (z.sum(axis=1) / np.maximum(len(base.x) - gaps.sum(axis=1), 1))[:, None]
-        z[gaps] = 0
-        wide = np.empty((len(base.x), p + len(z)))
-        wide[:, :p], wide[:, p:] = base.x, z.T
-        squares = np.einsum("ij,ij->j", wide, wide) * base.observed.mean()
-        joint, zero = base.shifted(np.zeros(len(wide)), wide), np.append(self.params, [0] * len(z))
-        null = joint.evaluate(zero)
-        robust = is_robust(self.sample, self.robust)
-        scores = joint.score_rows(zero) if robust and self.method == "score" else None
-        x, found = wide[:, : p + 1].copy(), {}
-        for k, name in enumerate(block):
-            at, incomplete = np.append(np.arange(p), p + k), gaps[k].any()
-            if incomplete or self.method != "score":
-                x[:, p] = z[k]
-            own = base.shifted(np.zeros(len(x)), x)
-            try:
-                if incomplete:
-                    row = self._incomplete(own, np.flatnonzero(~gaps[k]), squares[at])
-                else:
-                    value = Evaluation(null.loglike, null.score[at], null.information[at][:, at])
-                    own_scores = None if scores is None else scores[:, at]
-                    row = self._row(own, value, squares[at], robust, own_scores)
-            except OutOfRange:
+        with np.errstate(all="ignore"):  # a column that goes wrong becomes NaN, and harms no other
+            return self._rows(block)
+
+    def _rows(self, block: dict[str, FloatArray]) -> dict[str, Row]:
+        sample, order = self.sample, self.shared.order
+        columns, units, counts = [], [], {}
+        for name, values in block.items():
+            present = ~np.isnan(values)
+            events = np.count_nonzero(present & sample.times.event)
+            if not events or not self._is_alike(present):
                 continue
-            if row is not None:
-                found[name] = row
-        return found
-
-    def _incomplete(
-        self, likelihood: PartialLikelihood, rows: IntArray, squares: FloatArray
-    ) -> Row | None:
-        """On fewer rows, unless those would give other knots or means, or a survey other df."""
-        design = self.sample.design
-        plain = all(group_name(term) in design.columns for term in design.expressions)
-        learnt = design.memory.states or design.memory.summaries or design.memory.opaque
-        if not plain or learnt or self.sample.surveyed:
-            return None
-        if not likelihood.sets.event[rows].any():
-            return None
-        likelihood, start = likelihood.of_rows(rows), np.append(self.params, 0)
-        value = likelihood.evaluate(start)
-        if self.method != "wald":  # these compare with the covariates alone, on the same rows
-            free = np.eye(len(start))[:, :-1]
-            null = maximize(likelihood.evaluate, start, directions=free, initial=value)
-            if not null.converged:
-                return None
-            start, value = null.params, likelihood.evaluate(null.params)
-        fewer = replace(self, sample=self.sample.take(rows), params=start[:-1])
-        robust = is_robust(fewer.sample, self.robust)
-        scores = likelihood.score_rows(start) if robust and self.method == "score" else None
-        return fewer._row(likelihood, value, squares, robust, scores)
-
-    def _row(
-        self,
-        likelihood: PartialLikelihood,
-        null: Evaluation,
-        squares: FloatArray,
-        robust: bool,
-        scores: FloatArray | None,
-    ) -> Row | None:
-        """From the likelihood with the exposure as its last column, and its value with that at 0."""
-        sample, value = self.sample, null
-        few_clusters = sample.n_clusters is not None and sample.n_clusters < len(squares) + 5
-        if few_clusters or not null.is_finite():
-            return None
-        if not independent_columns(null.information, squares, DOUBTFUL).all():
-            return None
+            known = values if present.all() else values[present]
+            centre, spread = known.mean(), known.std()
+            if 1e-10 * abs(centre) + 1e-100 < spread < 1e100:
+                scaled = name in self.scaled and self.method != "score"
+                columns.append((values.take(order) - centre) / spread)
+                units.append((standard_deviation(values, sample) if scaled else 1) / spread)
+                counts[name] = int(np.count_nonzero(present & sample.firsts)), int(events)
+        if not columns:
+            return {}
+        coef, variance, statistic = self._fit(np.ascontiguousarray(np.transpose(columns)))
+        found = [chi2_pvalue(statistic, 1, sample.df_design)]
         if self.method != "score":
-            optimum = maximize(likelihood.evaluate, np.append(self.params, 0), initial=null)
-            if not optimum.converged:
-                return None
-            value, scores = optimum.value, likelihood.score_rows(optimum.params) if robust else None
-        bread = inverse(value.information)[-1]
-        variance = bread[-1]
-        if scores is not None:
-            variance = Variance.of(sample).covariance(scores @ bread[:, None])[0, 0]
-        if not variance > 0:
-            return None
-        coef = bread @ null.score if self.method == "score" else optimum.params[-1]
-        gain = 2 * (value.loglike - null.loglike)
-        pvalue = chi2_pvalue(
-            gain if self.method == "lr" else coef**2 / variance, 1, sample.df_design
-        )
-        counts = sample.nobs, int(sample.n_events), float(pvalue)
+            coef, se = coef * units, np.sqrt(variance) * units
+            margin = critical_value(self.alpha, sample.df_design) * se
+            found += [coef, se, coef - margin, coef + margin]
+        rows = zip(counts, np.transpose(found), strict=True)
+        return {name: Row(*counts[name], *row) for name, row in rows if np.isfinite(row).all()}
+
+    def _fit(self, z: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """For standardized columns: the coefficients, their variances, and the chi-squares."""
+        shared, gaps = self.shared, np.isnan(z)
+        batch, coef, gain = shared.complete, np.zeros(z.shape[1]), np.zeros(z.shape[1])
+        if incomplete := gaps.any():
+            np.copyto(z, 0, where=gaps)
+            batch = shared.batch(~gaps)
+            if self.method != "wald":  # these compare with the covariates alone, on the same rows
+                _, gain, batch = batch.maximum()
+        # An error in the adjustment enters the information squared, but the score residuals as it is.
+        tolerance = 1e-9 if self._variance is None else 1e-15
         if self.method == "score":
-            return Row(*counts)
-        unit = standard_deviation(likelihood.x[:, -1], sample) if self.scale else 1.0
-        coef, se = coef * unit, np.sqrt(variance) * unit
-        margin = critical_value(self.alpha, sample.df_design) * se
-        return Row(*counts, coef, se, coef - margin, coef + margin)
+            # With all the rows the covariates' information is the identity, so one step is exact.
+            exact = not incomplete and self._variance is None
+            first = last = batch.adjusted(z, np.inf if exact else tolerance)
+        else:
+            first = batch.adjusted(z, 0.05)
+            unit = np.sqrt(batch.share / first.information)
+            params, more, batch = batch.maximum(first.z * unit)
+            coef, gain = params[-1] * unit, np.where(np.isnan(gain), np.nan, more)
+            last = batch.adjusted(first.z, tolerance)
+        sound = np.isfinite(gain) & (first.information > COLLINEAR * batch.weight.sum(axis=0))
+        sound &= last.information > FLATTENED * first.information
+        variance = 1 / np.where(sound, last.information, np.nan)
+        coef = coef + last.score * variance  # one of Newton's steps
+        if self._variance is not None:
+            influence = batch.score_rows(last.z) * variance
+            variance = self._variance.between(influence, influence)
+        return coef, variance, 2 * gain if self.method == "lr" else coef**2 / variance

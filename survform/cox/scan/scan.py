@@ -2,7 +2,9 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal, Protocol
 
 import numpy as np
@@ -19,12 +21,15 @@ from survform.core.errors import (
     strict_keywords,
     warn,
 )
+from survform.core.newton import OutOfRange
+from survform.core.parallel.threads import in_order
 from survform.core.progress import progress
 from survform.cox.model import CoxPH
+from survform.cox.scan.batch import Shared
 from survform.cox.scan.blocks import Adjusted, Row, standard_deviation
 from survform.cox.ties.rules import EXACT, TieMethod
 from survform.formula.arguments import Data, Missing, PerRow, RowWeights
-from survform.formula.input.columns import clean, numbers
+from survform.formula.input.columns import clean, is_factor, numbers
 from survform.formula.input.source import Source
 from survform.formula.input.weights import Survey
 from survform.formula.syntax.parse import parse_side, term_name
@@ -32,8 +37,8 @@ from survform.formula.syntax.spelling import quote, split_sides
 from survform.inference.hypotheses import test_zero
 from survform.inference.results import Results
 
-# A block has this many exposures, or fewer if they would hold more than this many numbers.
-BLOCK_WIDTH, BLOCK_CELLS = 24, 2**23
+# A block holds about BLOCK_CELLS numbers, in a width that suits numpy; never more than MOST_CELLS.
+BLOCK_CELLS, BLOCK_WIDTHS, MOST_CELLS = 2**18, (8, 64), 2**22
 
 
 class Client(Protocol):
@@ -191,17 +196,12 @@ class Scanner:
             base.record.require_likelihood(f'method="{self.method}"', self.method == "lr")
         model = base.model
         found: dict[str, Row] = {}
-        usual = type(model) is CoxPH and base.converged and not model.design.penalties
-        if usual and not (model.firth or model.timed_likelihood or model.ties in EXACT):
-            settings = self.options["robust"], self.method, self.scale, self.alpha
-            adjusted = Adjusted(model.sample, model.likelihood, base.record.z, *settings)
-            names = [name for name in self.terms if name not in model.design.columns]
-            width = int(np.clip(BLOCK_CELLS // len(model.sample), 1, BLOCK_WIDTH))
-            parts = list(row_blocks(len(names), 1, width))
-            blocks = (self._block(names[part], model.sample.rows) for part in parts)
-            for rows in progress(self._shared(adjusted, blocks), "Blocks", len(parts)):
-                found |= rows
-        start = base.params if usual else None
+        usual = type(model) is CoxPH and not model.design.penalties
+        settled = base.converged or base.record.infinite.any()
+        if usual and settled and not (model.firth or model.timed_likelihood or model.ties in EXACT):
+            with suppress(OutOfRange, np.linalg.LinAlgError):  # too extreme to share one scale
+                found = self._together(model, Shared.of(model.likelihood, base.record.z))
+        start = base.params if usual and base.converged else None
         for name in progress([name for name in self.terms if name not in found], "Separate fits"):
             try:
                 found[name] = self._separate(formula, self.terms[name], start)
@@ -211,33 +211,34 @@ class Scanner:
                 found[name] = Row(problem=str(error))
         return [found[name] for name in self.terms]
 
-    def _block(self, names: list[str], rows: IntArray) -> dict[str, FloatArray]:
-        """Those of some exposures that are plain numbers, in the rows of the model."""
+    def _together(self, model: CoxPH, shared: Shared) -> dict[str, Row]:
+        """The rows of the exposures that can be fitted in blocks."""
+        sample, source = model.sample, self.source
+        columns = (name for name in self.terms if name in source)
+        kinds = {n: source[n].dtype.kind for n in columns if n not in model.design.columns}
+        names = [name for name, kind in kinds.items() if kind in "fiub"]
+        scaled = frozenset(name for name in names if self.scale and kinds[name] != "b")
+        adjusted = Adjusted(sample, shared, self.options["robust"], self.method, scaled, self.alpha)
+        width = np.clip(BLOCK_CELLS // len(sample), *BLOCK_WIDTHS)
+        width = int(np.clip(MOST_CELLS // len(sample), 1, width))
+        parts = [names[part] for part in row_blocks(len(names), 1, width)]
+        whole = np.array_equal(sample.rows, np.arange(len(source)))
+        read = partial(self._block, rows=slice(None) if whole else sample.rows)
+        if self.client is None:
+            done = in_order(lambda part: adjusted.rows(read(part)), parts)
+        else:
+            done = _on_workers(self.client, adjusted, map(read, parts))
+        return {k: row for rows in progress(done, "Blocks", len(parts)) for k, row in rows.items()}
+
+    def _block(self, names: list[str], rows: IntArray | slice) -> dict[str, FloatArray]:
+        """Some columns in the rows of the model, less those that `coxph` is to read or refuse."""
         block = {}
-        for name in (name for name in names if name in self.source):
-            if (column := self.source[name]).dtype.kind in ("fiu" if self.scale else "fiub"):
-                values = numbers(clean(column, name), name)
-                values = values if np.array_equal(rows, np.arange(len(values))) else values[rows]
-                allowed = np.isnan(values) & (self.options["missing"] == "drop")
-                if (allowed | (np.abs(values) < 1e100)).all():
+        for name in names:
+            if not is_factor(column := clean(self.source[name], name)):
+                values = numbers(column, name)[rows]
+                if self.options["missing"] == "drop" or not np.isnan(values).any():
                     block[name] = values
         return block
-
-    def _shared(
-        self, adjusted: Adjusted, blocks: Iterable[dict[str, FloatArray]]
-    ) -> Iterator[dict[str, Row]]:
-        """The rows of each block. Workers are sent only a few at a time, so memory stays flat."""
-        if (client := self.client) is None:
-            yield from map(adjusted.rows, blocks)
-            return
-        [shared] = client.scatter([adjusted], broadcast=True, hash=False)
-        most, pending = 2 * sum(client.nthreads().values()), deque[Any]()
-        for block in blocks:
-            [sent] = client.scatter([block], hash=False)
-            pending.append(client.submit(Adjusted.rows, shared, sent, pure=False))
-            if len(pending) > most:
-                yield pending.popleft().result()
-        yield from (future.result() for future in pending)
 
     def _separate(self, formula: str, term: str, start: pd.Series | None) -> Row:
         """An exposure's row from `coxph` itself."""
@@ -274,6 +275,20 @@ class Scanner:
         if not self.scale or any(f in coding.levels or f.uses.timed for f in factors):
             return 1.0
         return standard_deviation(sample.exog[:, position], sample)
+
+
+def _on_workers(
+    client: Client, adjusted: Adjusted, blocks: Iterable[dict[str, FloatArray]]
+) -> Iterator[dict[str, Row]]:
+    """The rows of each block. Workers are sent only a few at a time, so memory stays flat."""
+    [shared] = client.scatter([adjusted], broadcast=True, hash=False)
+    most, pending = 2 * sum(client.nthreads().values()), deque[Any]()
+    for block in blocks:
+        [sent] = client.scatter([block], hash=False)
+        pending.append(client.submit(Adjusted.rows, shared, sent, pure=False))
+        if len(pending) > most:
+            yield pending.popleft().result()
+    yield from (future.result() for future in pending)
 
 
 def _table(rows: list[Row], index: pd.Index) -> pd.DataFrame:
