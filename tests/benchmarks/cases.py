@@ -180,6 +180,13 @@ def our_lasso(sf, data):
     return [model.fit_regularized(folds=np.arange(len(data)) % 10).path["deviance"].min()]
 
 
+def biobank(missing=0.0):
+    data = omics(50000, 400)
+    markers = data.filter(regex=r"^m\d+$")
+    data[markers.columns] = markers.mask(np.random.default_rng(1).random(markers.shape) < missing)
+    return data
+
+
 def our_scan(method, column):
     def run(sf, data):
         return sf.scan(COX, data, data.filter(regex=r"^m\d+$").columns, method)[column].tolist()
@@ -273,8 +280,12 @@ CASES = {
     "svycoxph": Case("Design-based Cox, 40,000 rows", lambda: surveyed(40000), our_survey),
     "lasso": Case("Cross-validated lasso, 10,000 rows x 100 columns", lambda: omics(10000, 100), our_lasso),
     "lasso wide": Case("500 rows x 5,000 columns; it may take 3 times as long as glmnet", lambda: omics(500, 5000), our_lasso),
-    "scan": Case("400 exposures, 50,000 rows; 20 times a loop of coxph", lambda: omics(50000, 400), our_scan("wald", "coef")),
-    "scan score": Case("Their score tests; 100 times that loop", lambda: omics(50000, 400), our_scan("score", "pvalue"), r=False),
+    "scan": Case("400 exposures, 50,000 rows; R is a loop of `coxph`, timed on 10 and scaled", biobank, our_scan("wald", "coef")),
+    "scan coxph.fit": Case("The same; R is a loop of `coxph.fit`, timed on 10 and scaled", biobank, our_scan("wald", "coef")),
+    "scan score": Case("Their score tests, against the loop of `coxph`", biobank, our_scan("score", "pvalue")),
+    "scan missing": Case("The scan with 3% of each exposure missing, against the loop of `coxph`", lambda: biobank(0.03), our_scan("wald", "coef")),
+    "scan score missing": Case("Their score tests, against that loop", lambda: biobank(0.03), our_scan("score", "pvalue")),
+    "assess": Case("`assess` of a fit to 1e6 rows: 21 paths, 1,000 simulations", million, lambda sf, fit: fit.assess(seed=1).table["statistic"], r=False, before={"survform": lambda sf, data: sf.coxph(COX, data).fit()}),
     "validate": Case("C indices, AUC and Brier score with standard errors, 1e5 rows", lambda: scored(10**5), our_validation),
     "validate 1e6": Case("The same, 1e6 rows", lambda: scored(MILLION), our_validation, r=False),
     "1e5": Case("Cox, 1e5 rows", lambda: cohort(10**5), ours("coxph", COX), r=False),

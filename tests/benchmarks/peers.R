@@ -15,6 +15,11 @@ cox <- function() estimates(coxph(model("Surv(time, event)"), data))
 ages <- seq(30, 85, 5); periods <- seq(1980, 2020, 5)
 if (args[1] == "validate") suppressMessages(library(riskRegression))
 if (args[1] == "check_ph") fit <- coxph(model("Surv(time, event)"), data, x = TRUE)
+if (startsWith(args[1], "scan")) {
+  markers <- paste0("m", 0:9)  # of 400: the time is scaled below
+  covariates <- model.matrix(model(""), data)[, -1]
+  y <- Surv(data$time, data$event)
+}
 if (args[1] == "netsurv") {
   alive <- matrix(exp(-exp(0:99 / 11 - 10)), 100, 55)
   rates <- relsurv::transrate(alive, alive, yearlim = c(1970, 2024), int.length = 1)
@@ -37,7 +42,10 @@ run <- switch(args[1],
     x <- as.matrix(data[grep("^m[0-9]+$", names(data))])
     min(glmnet::cv.glmnet(x, Surv(data$time, data$event), family = "cox", foldid = (seq_len(nrow(x)) - 1) %% 10 + 1)$cvm)
   },
-  scan = function() sapply(paste0("m", 0:399), function(m) coef(coxph(model("Surv(time, event)", paste("+", m)), data))[[m]]),
+  scan = , `scan score` = , `scan missing` = , `scan score missing` = function()
+    sapply(markers, function(m) coef(coxph(model("Surv(time, event)", paste("+", m)), data))[[m]]),
+  `scan coxph.fit` = function() sapply(markers, function(m)
+    coxph.fit(cbind(covariates, data[[m]]), y, NULL, NULL, NULL, coxph.control(), NULL, "efron", NULL, resid = FALSE)$coefficients[[13]]),
   validate = function() {
     score <- riskRegression::Score(list(data$risk), Surv(time, event) ~ 1, data, times = 2000, summary = "ipa", contrasts = FALSE)
     both <- lapply(c("n", "n/G2"), function(w) concordance(Surv(time, event) ~ risk, data, reverse = TRUE, ymax = 2000, timewt = w))
@@ -71,4 +79,10 @@ run <- switch(args[1],
 loops <- as.integer(args[3]); times <- c()
 while (length(times) < 5 && sum(times) < 10)
   times <- c(times, system.time(for (k in seq_len(loops)) answer <- run())[["elapsed"]])
+if (startsWith(args[1], "scan")) times <- times * 400 / length(markers)
+if (startsWith(args[1], "scan score")) answer <- sapply(markers, function(m) {
+  known <- data[!is.na(data[[m]]), ]
+  null <- c(coef(coxph(model("Surv(time, event)"), known)), 0)
+  pchisq(coxph(model("Surv(time, event)", paste("+", m)), known, init = null, iter.max = 0)$score, 1, lower.tail = FALSE)
+})
 cat(sprintf('{"seconds": %g, "answer": [%s]}\n', min(times) / loops, paste(sprintf("%.15g", answer), collapse = ", ")))
