@@ -59,7 +59,7 @@ class Estimates(GenericLikelihoodModelResults):
 
     @property
     def bse(self) -> pd.Series:
-        """Their standard errors."""
+        """The standard errors of the estimates."""
         return self._series(np.sqrt(np.maximum(np.diag(self._cov), 0)))
 
     @property
@@ -69,7 +69,7 @@ class Estimates(GenericLikelihoodModelResults):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Their two-sided P values."""
+        """The two-sided P values of the z statistics."""
         return self._series(chi2_pvalue(self.tvalues.to_numpy() ** 2, 1, self.df_design))
 
     @property
@@ -107,7 +107,7 @@ class Estimates(GenericLikelihoodModelResults):
 
     @property
     def df_modelwc(self) -> float:
-        """The number of all parameters, likewise."""
+        """The number of all parameters; effective, if some are penalized."""
         return self.record.degrees(range(len(self._params)))
 
     @property
@@ -169,7 +169,7 @@ class Estimates(GenericLikelihoodModelResults):
         column: ArrayLike | None = None,
         other: ArrayLike | None = None,
     ) -> Any:
-        """The covariance of the estimates; of `r_matrix @ params`, or of some `column`s, if given."""
+        """The covariance of the estimates, of `r_matrix @ params`, or of those in `column`."""
         if r_matrix is None and column is None and other is None:
             return pd.DataFrame(self._cov, self.model.names, self.model.names, copy=True)
         names = self.model.names
