@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from survform.core.errors import check_size
+from survform.core.parallel.threads import in_order
 
 FloatArray = NDArray[np.float64]
 IntArray = NDArray[np.intp]
@@ -73,15 +74,16 @@ def weighted_gram(x: FloatArray, weights: FloatArray) -> FloatArray:
     p = x.shape[1]
     if x.size <= BLOCK_CELLS:
         return (x.T * weights) @ x
-    gram, symmetric = np.zeros((p, p)), weights.min() >= 0
-    for rows in row_blocks(len(x), min(p, 32)):
-        if symmetric:  # BLAS then computes one triangle only
-            scaled = np.sqrt(weights[rows]).repeat(p).reshape(-1, p)  # quicker than broadcasting
-            scaled *= x[rows]
-            gram += scaled.T @ scaled
-        else:
-            gram += (x[rows].T * weights[rows]) @ x[rows]
-    return gram
+    symmetric = weights.min() >= 0
+
+    def gram(rows: slice) -> FloatArray:
+        if not symmetric:
+            return np.dot(x[rows].T * weights[rows], x[rows])
+        scaled = np.sqrt(weights[rows]).repeat(p).reshape(-1, p)  # quicker than broadcasting
+        scaled *= x[rows]
+        return np.dot(scaled.T, scaled)  # BLAS computes one triangle only
+
+    return sum(in_order(gram, row_blocks(len(x), min(p, 32), 2 * BLOCK_CELLS)), np.zeros((p, p)))
 
 
 def expand(counts: IntArray) -> tuple[IntArray, IntArray]:

@@ -9,6 +9,7 @@ from scipy.linalg import lapack
 
 from survform.core.arrays import BoolArray, FloatArray
 from survform.core.errors import SurvformError
+from survform.core.parallel.threads import one_blas_thread
 from survform.core.saving import saved
 
 MAX_HALVINGS = 50
@@ -63,6 +64,7 @@ def newton_step(score: FloatArray, information: FloatArray) -> FloatArray:
     return step / scale
 
 
+@one_blas_thread()
 def maximize(
     evaluate: Callable[[FloatArray], Evaluation],
     start: FloatArray,

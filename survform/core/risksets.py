@@ -8,16 +8,17 @@ import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from survform.core.arrays import BoolArray, FloatArray, IntArray, row_blocks
+from survform.core.arrays import BLOCK_CELLS, BoolArray, FloatArray, IntArray, row_blocks
+from survform.core.parallel.threads import in_order
 from survform.core.saving import saved
 from survform.core.segments import Segments, covering_sums, interval_sums
 from survform.core.times import count_up_to, distinct
+
+Rows = IntArray | slice
 
 # A difference this many times smaller than its terms is summed again without subtraction.
 CANCELLATION = 1e6
@@ -85,18 +86,24 @@ class Scatter:
         self.bins, self.size = bins, size
 
     @cached_property
-    def _matrix(self) -> sparse.csc_array:
-        n = len(self.bins)
+    def _matrix(self) -> tuple[sparse.csc_array, Rows]:
+        """A column for each row, and the rows whose columns have an entry: not all, if few count."""
+        n, counted = len(self.bins), self.bins < self.size
         assert not n or self.bins.min() >= 0  # scipy would write out of bounds
-        structure = (np.empty(n), self.bins, np.arange(n + 1))
-        return sparse.csc_array(structure, shape=(self.size + 1, n))
+        rows: Rows = slice(None)
+        if n > BLOCK_CELLS // 8 and np.count_nonzero(counted) < 0.6 * n:
+            rows, starts = np.flatnonzero(counted), np.append(0, np.cumsum(counted))
+        else:
+            starts = np.arange(n + 1)
+        structure = (np.empty(starts[-1]), self.bins[rows], starts)
+        return sparse.csc_array(structure, shape=(self.size + 1, n)), rows
 
     def __call__(self, weights: FloatArray, x: FloatArray | None = None) -> FloatArray:
         """The sums in each bin of the weights, or of the weights times the rows of x."""
         if x is None:
             return np.bincount(self.bins, weights, self.size + 1)[:-1].astype(float, copy=False)
-        matrix = copy.copy(self._matrix)
-        matrix.data = weights
+        matrix = copy.copy(self._matrix[0])
+        matrix.data = weights[self._matrix[1]]
         return (matrix @ x)[:-1]
 
 
@@ -147,27 +154,39 @@ class RiskSets:
         event = self.event[rows] & chosen[self.stop[rows] - 1]
         return RiskSets(kept, first[rows], stop[rows], event), rows
 
-    def by_strata(self, strata: IntArray, size: int) -> list[tuple["RiskSets", Any, IntArray]]:
-        """Runs of whole strata with about `size` rows: the risk sets, rows and strata of each.
+    def take(self, rows: Rows) -> "RiskSets":
+        """Some of the rows, at all the event times."""
+        return RiskSets(self.times, self.first[rows], self.stop[rows], self.event[rows])
 
-        A run with no event is left out. Its rows are a slice if the strata are in order.
+    def cuts(self, size: int) -> IntArray:
+        """Bounds of ranges of event times in each of which about `size` rows leave.
+
+        With late entry, a stratum is never cut.
         """
-        times = self.times
-        before = np.append(0, np.cumsum(np.bincount(strata, minlength=times.n_strata)))
-        lows, run = np.unique(before[:-1] // size, return_index=True, return_inverse=True)[1:]
-        run = run.astype(np.min_scalar_type(len(lows)))[strata]
-        order = None if (run[1:] >= run[:-1]).all() else np.argsort(run, kind="stable")
-        runs = []
-        for low, high in pairwise([*lows, times.n_strata]):
-            span, (a, b) = slice(before[low], before[high]), times.segments.bounds[[low, high]]
-            rows = span if order is None else order[span]
-            if a < b:
-                own = EventTimes(
-                    times.time[a:b], times.stratum[a:b] - low, times.count[a:b], high - low
-                )
-                sets = RiskSets(own, self.first[rows] - a, self.stop[rows] - a, self.event[rows])
-                runs.append((sets, rows, strata[rows] - low))
-        return runs
+        step, times = max(size // 256, 1), self.times
+        cuts = np.sort(self.stop[::step])[:: size // step]
+        cuts = cuts[1:][cuts[1:] < len(times)]
+        if self._waiting is not None:
+            cuts = times.segments.bounds[times.stratum[cuts]]
+        return np.unique([0, *cuts, len(times)])
+
+    def spans(self, cuts: IntArray) -> list[tuple["RiskSets", Rows, bool]]:
+        """For each range of event times: the risk sets of the rows that leave in it, those rows,
+        and whether it begins within a stratum. The rows are a slice if they are in order."""
+        times, number = self.times, np.arange(len(cuts) - 1, dtype=np.min_scalar_type(len(cuts)))
+        span = np.append(number[0], number.repeat(np.diff(cuts)))[self.stop]
+        order = None if (span[1:] >= span[:-1]).all() else np.argsort(span, kind="stable")
+        ends = np.searchsorted(span, number, "right", sorter=order)
+
+        def of_span(k: int) -> tuple["RiskSets", Rows, bool]:
+            (a, b), rows = cuts[k : k + 2], slice(ends[k - 1] if k else 0, ends[k])
+            taken = rows if order is None else order[rows]
+            own, stratum = self.take(taken), times.stratum[a:b] - times.stratum[a]
+            within = EventTimes(times.time[a:b], stratum, times.count[a:b], stratum[-1] + 1)
+            sets = RiskSets(within, np.maximum(own.first - a, 0), own.stop - a, own.event)
+            return sets, taken, bool(a and times.stratum[a - 1] == times.stratum[a])
+
+        return list(in_order(of_span, range(len(number))))
 
     @cached_property
     def _leaving(self) -> Scatter:

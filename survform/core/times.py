@@ -1,12 +1,18 @@
 """Near-ties and the ranking of times: the one place where times are compared."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from survform.core.arrays import FloatArray, IntArray
+from survform.core.arrays import FloatArray, IntArray, row_blocks
+from survform.core.parallel.threads import in_order
 
 # Times closer than this share of the mean distinct time are tied, as in R survival.
 TIE_TOLERANCE = float(np.sqrt(np.finfo(float).eps))
+BLOCK_TIMES = 250_000
 
 
 def whole_numbers(values: FloatArray) -> tuple[IntArray, int] | None:
@@ -45,11 +51,22 @@ def count_up_to(grid: FloatArray, values: FloatArray) -> IntArray:
         return np.searchsorted(grid, np.arange(low, low + shifted.max() + 1), "right")[shifted]
     if len(grid) < 1000:
         return np.searchsorted(grid, values, "right")
-    # Searching a long grid in order is several times faster than at random.
-    order = np.argsort(values)
-    counts = np.empty(len(values), dtype=np.intp)
-    counts[order] = np.searchsorted(grid, values[order], "right")
-    return counts
+
+    def searched(block: FloatArray) -> IntArray:
+        # Searching a long grid in order is several times faster than at random.
+        order, counts = np.argsort(block), np.empty(len(block), dtype=np.intp)
+        counts[order] = np.searchsorted(grid, block[order], "right")
+        return counts
+
+    return _by_blocks(searched, values)
+
+
+def _by_blocks(function: Callable[[FloatArray], NDArray[Any]], values: FloatArray) -> NDArray[Any]:
+    """A function of each value, on threads."""
+    if len(values) <= BLOCK_TIMES:
+        return function(values)
+    blocks = [values[rows] for rows in row_blocks(len(values), 1, BLOCK_TIMES)]
+    return np.concatenate([*in_order(function, blocks)])
 
 
 def near_ties(times: FloatArray) -> tuple[FloatArray, FloatArray, float]:
@@ -67,8 +84,14 @@ def move_times(times: FloatArray, old: FloatArray, new: FloatArray) -> FloatArra
     """The times with each of `old` replaced by its partner in `new`."""
     if not len(old):
         return times
-    found = pd.Index(old).get_indexer(times)
-    return np.where(found >= 0, new[found], times)
+    index = pd.Index(old)
+    index.get_indexer(old[:1])  # builds its hash table, before the threads share it
+
+    def moved(block: FloatArray) -> FloatArray:
+        found = index.get_indexer(block)
+        return np.where(found >= 0, new[found], block)
+
+    return _by_blocks(moved, times)
 
 
 def snap(values: FloatArray, times: FloatArray, tolerance: float) -> FloatArray:

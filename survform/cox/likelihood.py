@@ -14,14 +14,14 @@ import numpy as np
 
 from survform.core.arrays import BoolArray, FloatArray, IntArray, expand, row_blocks, weighted_gram
 from survform.core.newton import Evaluation, OutOfRange, total
-from survform.core.risksets import EventTimes, RiskSets, Scatter
+from survform.core.parallel.threads import in_order
+from survform.core.risksets import EventTimes, RiskSets, Rows, Scatter
 from survform.prediction.baseline import Baseline
 
 # Risk scores are rescaled only when their logs pass this, and then kept below exp(LOG_CEILING).
 LOG_RANGE, LOG_CEILING = 100.0, 300.0
 MAX_BANDS = 50
-MANY_SUMS, RUN_ROWS = 400_000, 20_000
-MAX_TIED = 2_000_000  # events that Efron's rule takes at once, so that its memory stays flat
+MAX_TIED = 60_000  # events that Efron's rule takes at once, so that they stay in the cache
 
 
 @dataclass(frozen=True)
@@ -43,11 +43,20 @@ class Ties:
         owner, j = expand(self.count)
         return j / self.count[owner]
 
+    @cached_property
+    def _blocks(self) -> list[tuple["Ties", slice]]:
+        """Runs of the tied times with about MAX_TIED events, and where they stand among all."""
+        starts = np.unique(np.cumsum(self.count) // MAX_TIED, return_index=True)[1]
+        runs = map(slice, starts, [*starts[1:], None])
+        return [(Ties(self.at[run], self.count[run]), run) for run in runs]
+
     def moments(self, share: FloatArray) -> FloatArray:
         """The means of log u, u, u^2, f u, f u^2 and f^2 u^2, where u = 1 / (1 - f share)."""
-        if len(self.count) > 1 and self.count.sum() > MAX_TIED:
-            halves = np.array_split(np.arange(len(share)), 2)
-            return np.hstack([Ties(self.at[k], self.count[k]).moments(share[k]) for k in halves])
+        if self.count.sum() <= MAX_TIED:
+            return self._moments(share)
+        return np.hstack([*in_order(lambda run: run[0]._moments(share[run[1]]), self._blocks)])
+
+    def _moments(self, share: FloatArray) -> FloatArray:
         u = 1 / (1 - self.fraction * np.repeat(share, self.count))
         fu = self.fraction * u
         means = [self.mean(np.log(u)), self.mean(u), self.mean(u * u), self.mean(fu)]
@@ -124,7 +133,7 @@ class Steps:
         """The mean of X that the events at each time are compared with, of shape (times, p)."""
         return self._less_tied(self._u, self._fu, self.events)
 
-    @property
+    @cached_property
     def hazard_mean(self) -> FloatArray:
         """The hazard step times the mean of X: minus the step's derivative in beta."""
         return self._less_tied(self._uu, self.fuu, self.s0)
@@ -271,7 +280,7 @@ class PartialLikelihood:
         entry, exit = sets.first[rows].astype(float), sets.stop[rows].astype(float)
         return self.take(rows, RiskSets.of(entry, exit, sets.event[rows], strata))
 
-    def take(self, rows: IntArray | slice, sets: RiskSets) -> "PartialLikelihood":
+    def take(self, rows: Rows, sets: RiskSets) -> "PartialLikelihood":
         """The likelihood of some rows, which have these risk sets."""
         columns = (None if v is None else v[rows] for v in (self.weights, self.offset, self.strata))
         x = self.x[rows] if isinstance(rows, slice) else self.x.take(rows, axis=0)
@@ -292,24 +301,8 @@ class PartialLikelihood:
             rows = rows[inside]
         raise OutOfRange("The risk scores differ by more than can be computed with.")
 
-    @cached_property
-    def _runs(self) -> list[tuple["PartialLikelihood", IntArray]]:
-        """Where the sums for all strata outgrow the cache: factors of a few strata, and their rows."""
-        sets = self.sets
-        few = len(sets.times) * self.x.shape[1] < MANY_SUMS or len(self.x) < 4 * RUN_ROWS
-        if self.strata is None or few or sets.times.n_strata < 4 or type(sets) is not RiskSets:
-            return []
-        runs = []
-        for own, rows, strata in sets.by_strata(self.strata, RUN_ROWS):
-            part = replace(self.take(rows, own), strata=strata)
-            vars(part)["_runs"] = []
-            runs.append((part, rows))
-        return runs
-
     def evaluate(self, beta: FloatArray) -> Evaluation:
         """The log partial likelihood, its score and its information."""
-        if self._runs:
-            return total(part.evaluate(beta) for part, _ in self._runs)
         try:
             return self.at(beta).evaluation()
         except OutOfRange:
@@ -317,11 +310,6 @@ class PartialLikelihood:
 
     def score_rows(self, beta: FloatArray) -> FloatArray:
         """Each row's weighted score residual."""
-        if self._runs:
-            residuals = np.zeros(self.x.shape)
-            for part, rows in self._runs:
-                residuals[rows] = part.score_rows(beta)
-            return residuals
         try:
             residuals = self.at(beta).score_residuals()
         except OutOfRange:
@@ -360,7 +348,7 @@ class RiskSetSums:
         """The parts of the likelihood and its derivatives that are sums over rows."""
         model = self.likelihood
         expected = model.weighted(self.expected())
-        score = (model.observed - expected) @ model.x
+        score = np.dot(model.observed - expected, model.x)  # unlike @, it lets go of the GIL
         return Evaluation(float(model.observed @ self.eta), score, weighted_gram(model.x, expected))
 
     def evaluation(self) -> Evaluation:

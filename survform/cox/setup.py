@@ -9,7 +9,7 @@ from survform.core.arrays import BoolArray, FloatArray, IntArray, row_blocks, su
 from survform.core.errors import SurvformError
 from survform.core.linalg import ROUNDING, independent_columns
 from survform.core.newton import Evaluation, maximize
-from survform.core.parallel.threads import in_order
+from survform.core.parallel.threads import in_order, one_blas_thread
 from survform.core.risksets import RiskSets
 from survform.cox.likelihood import PartialLikelihood, Steps, less_denominators
 from survform.formula.sample.sample import Sample
@@ -105,6 +105,7 @@ def varying_columns(sums: Callable[[bool], tuple[Evaluation, Steps]], n: int) ->
     return independent_columns(less_denominators(*sums(True)).information, squares)
 
 
+@one_blas_thread()
 def pilot_estimate(likelihood: PartialLikelihood) -> FloatArray | None:
     """Coefficients from a part of the rows, if there are many and the part has full rank."""
     part = pilot(likelihood)

@@ -1,14 +1,16 @@
+from unittest.mock import patch
+
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import logsumexp
 from statsmodels.base.model import GenericLikelihoodModel
 from statsmodels.tools.numdiff import approx_fprime
 
 import survform as sf
-from survform.cox import likelihood, setup
+from survform.cox import likelihood, parts, setup
 from tests.reference import assert_close, read_data
 
 FULL = "Surv(entry, exit, event) ~ x + z + strata(g) + offset(shift)"
@@ -167,15 +169,31 @@ def test_efrons_rule_in_blocks_gives_the_same_fit(monkeypatch):
     np.testing.assert_allclose(model.fit().summary_frame(), whole, rtol=1e-12)
 
 
-@pytest.mark.parametrize("strata", ["id % 7", "id // 3"])
-def test_taking_strata_in_runs_changes_nothing(strata, monkeypatch):
-    formula = (
-        f"Surv(entry, exit, event) ~ x + z + offset(shift) + strata({strata}) + cluster(id // 2)"
-    )
-    data = cohort(5, 300).assign(event=lambda d: d.event & (d.id > 60) & (d.id % 7 > 0))
-    plain = sf.coxph(formula, data, weights="w").fit()
-    monkeypatch.setattr(likelihood, "MANY_SUMS", 0)
-    monkeypatch.setattr(likelihood, "RUN_ROWS", 25)
-    fit = sf.coxph(formula, data, weights="w").fit()
-    assert len(fit.model.likelihood._runs) > 3
-    same_fit(fit, plain)
+@given(
+    seeds,
+    rules,
+    st.sampled_from(["exit", "entry, exit", "exit + id / 100"]),
+    st.sampled_from(["id * 0", "g", "id % 7", "id // 3"]),
+    st.sampled_from([0, 10**6]),
+    st.sampled_from([1, 400]),
+)
+@settings(max_examples=120)
+def test_taking_the_rows_in_parts_changes_nothing(seed, ties, times, strata, many_sums, size):
+    data = cohort(seed, 300).assign(event=lambda d: d.event & (d.id > 60) & (d.id % 7 > 0))
+    formula = f"Surv({times}, event) ~ x + z + offset(shift) + strata({strata})"
+    whole = sf.coxph(formula, data, weights="w", ties=ties).likelihood
+    with patch.multiple(parts, MANY_SUMS=many_sums, PART_ROWS=25):
+        cut, beta = parts.in_parts(whole), np.array([0.4 * size, -0.7])
+    assert isinstance(cut, parts.Parts)
+    for ours, theirs in zip(cut.evaluate(beta), whole.evaluate(beta), strict=True):
+        assert_close(ours, theirs, rtol=1e-10)
+    assert_close(cut.score_rows(beta), whole.score_rows(beta), atol=1e-10)
+
+
+def test_spans_carry_sums_across_a_cut_within_a_stratum():
+    data = cohort(1, 300).assign(entry=0, exit=lambda d: d.exit + d.id / 1000)
+    model, beta = sf.coxph(FULL, data, ties="breslow"), np.array([0.4, -0.7])
+    with patch.multiple(parts, MANY_SUMS=0, PART_ROWS=25):
+        spans = parts.in_parts(model.likelihood)
+    assert len(spans.joins) > 5
+    assert_close(spans.evaluate(beta).loglike, direct(data, beta), rtol=1e-10)

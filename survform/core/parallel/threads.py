@@ -21,7 +21,8 @@ from numpy.linalg import _umath_linalg
 
 from survform.core.errors import SurvformError
 
-Block, Result = TypeVar("Block"), TypeVar("Result")
+Block = TypeVar("Block")
+Result = TypeVar("Result")
 
 # Between numpy's calls a thread holds the GIL, so many threads would only wait for each other.
 MOST_BY_DEFAULT = 8
@@ -90,9 +91,10 @@ def _openblas() -> tuple[Any, Any] | None:
 
 
 @contextmanager
-def _one_blas_thread() -> Iterator[None]:
-    """OpenBLAS is several times slower when its threads and ours compete for the cores."""
-    get, put = _openblas() or (int, int)
+def one_blas_thread() -> Iterator[None]:
+    """Keep OpenBLAS off the other cores, where its idle threads spin for long after each product."""
+    on_main = threading.current_thread() is threading.main_thread()  # the setting is global
+    get, put = (on_main and _openblas()) or (int, int)
     former = get()
     put(1)
     try:
@@ -104,10 +106,10 @@ def _one_blas_thread() -> Iterator[None]:
 def in_order(function: Callable[[Block], Result], blocks: Iterable[Block]) -> Iterator[Result]:
     """`map` on threads. Few results wait to be taken, so memory is flat in the number of blocks."""
     blocks = list(blocks)
-    if len(blocks) < 2 or threading.current_thread() is not threading.main_thread():
+    if len(blocks) < 2:
         yield from map(function, blocks)
         return
-    with _one_blas_thread():
+    with one_blas_thread():
         count = min(thread_count(), len(blocks))
         yield from map(function, blocks) if count == 1 else _on_threads(function, blocks, count)
 

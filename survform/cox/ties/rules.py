@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, Protocol
 
 import numpy as np
@@ -11,6 +12,7 @@ from survform.core.errors import SurvformError
 from survform.core.newton import Evaluation, OutOfRange, total
 from survform.cox import third_derivative
 from survform.cox.likelihood import PartialLikelihood
+from survform.cox.parts import Parts, in_parts
 from survform.cox.ties.discrete import DiscreteTies
 from survform.cox.ties.marginal import MarginalTies
 from survform.cox.ties.pairs import sizes
@@ -38,11 +40,15 @@ class ApproximateTies:
 
     base: PartialLikelihood
 
+    @cached_property
+    def _parts(self) -> Parts | PartialLikelihood:
+        return in_parts(self.base)
+
     def evaluate(self, beta: FloatArray) -> Evaluation:
-        return self.base.evaluate(beta)
+        return self._parts.evaluate(beta)
 
     def score_rows(self, beta: FloatArray) -> FloatArray:
-        return self.base.score_rows(beta)
+        return self._parts.score_rows(beta)
 
     def information_slope(self, beta: FloatArray, cov: FloatArray) -> FloatArray:
         try:
