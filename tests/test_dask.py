@@ -1,9 +1,11 @@
 """A Dask DataFrame gives what the same rows give in pandas."""
 
 import contextlib
+import gc
 import os
 import pickle
 import threading
+import time
 import warnings
 
 import cloudpickle
@@ -13,11 +15,12 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, futures_of
 
 import survform as sf
 from survform.core import partitions
-from survform.core.partitions import Partitions
+from survform.core.parallel.threads import thread_count
+from survform.core.partitions import Kept, Partitions
 from survform.cox import partitioned as cox_partitioned
 from survform.formula.dask import scan
 from tests.benchmarks.workloads import cohort
@@ -58,6 +61,7 @@ def client():
     options = {
         "n_workers": 2,
         "threads_per_worker": 1,
+        "memory_limit": "2GB",
         "host": "127.0.0.1",
         "dashboard_address": None,
     }
@@ -184,25 +188,139 @@ def test_the_local_scheduler_equals_pandas(name, formula, options):
 
 
 @pytest.mark.slow
-def test_killing_a_worker_during_the_fit_changes_nothing(cluster):
+def test_killing_a_worker_during_the_fit_changes_nothing(cluster, monkeypatch):
     formula = "Surv(entry, time, event) ~ x1 + region + strata(site)"
     model = sf.coxph(formula, partitioned().persist())
-    evaluate, killed = model.evaluate, []
+    assert model.sample.store.kept._futures  # so the worker's loss is also that of kept partitions
+    total, killed = Partitions.sum, []
 
-    def evaluate_and_kill(z):
+    def kill_and_sum(*args, **keywords):
         if not killed:
             address, pid = next(iter(cluster.run(os.getpid).items()))
             killed.append(address)
             threading.Timer(0.02, psutil.Process(pid).kill).start()
-        return evaluate(z)
+        return total(*args, **keywords)
 
-    model.evaluate = evaluate_and_kill
+    monkeypatch.setattr(Partitions, "sum", kill_and_sum)
     fit = model.fit()
 
     assert killed[0] not in cluster.run(os.getpid)
 
     for one, other in zip(cox_tables(fit), cox_tables(sf.coxph(formula, DATA).fit()), strict=True):
         same(one, other)
+
+
+@pytest.fixture
+def passes(monkeypatch):
+    """A list that grows with each pass, while few rows are fitted as many would be."""
+    made, total = [], Partitions.sum
+    monkeypatch.setattr(Partitions, "sum", lambda *a, **k: made.append(1) or total(*a, **k))
+    monkeypatch.setattr(cox_partitioned, "MANY_ROWS", 0)
+    return made
+
+
+def polished(model):
+    """A fit whose information is that at its estimate, and not at the iteration before."""
+    return model.fit(model.fit().params)
+
+
+def test_a_cox_fit_of_many_rows_and_its_global_tests_take_four_passes(passes):
+    data = cohort(300_000)[["time", "event", "x1", "x2", "year"]]
+    formula = "Surv(time, event) ~ x1 + x2 + year"
+    fit = sf.coxph(formula, dd.from_pandas(data, 2)).fit()
+    tables = fit.summary_frame(), fit.global_tests()
+    assert len(passes) == 4
+    expected = polished(sf.coxph(formula, data))
+    same(tables[0], expected.summary_frame())
+    same(tables[1], expected.global_tests())
+
+
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [
+        ("x3 + year + strata(site)", {"weights": "count"}),  # the first partition has a fit
+        ("region + x3 + offset(x4 + 900)", {"ties": "breslow"}),  # it lacks levels
+        ("I(x3 + 1e7 * site) + strata(site) + cluster(family)", {}),  # its means do not serve
+    ],
+)
+def test_a_search_with_rough_information_ends_exactly(passes, terms, options):
+    formula = f"Surv(entry, time, event) ~ {terms}"
+    fit = sf.coxph(formula, partitioned(cuts=[0, 700, 1500]), **options).fit()
+    expected = polished(sf.coxph(formula, DATA, **options))
+    for one, other in zip(cox_tables(fit), cox_tables(expected), strict=True):
+        same(one, other)
+    away = fit.params + 1e-3  # where foreseen steps are nearly right, but not right enough
+    np.testing.assert_allclose(fit.model.hessian(away), expected.model.hessian(away), rtol=1e-9)
+
+
+def test_a_rough_search_does_not_hide_an_infinite_coefficient(passes):
+    data = DATA.assign(spared=(DATA.event == 0) & (DATA.x3 > 1))
+    with pytest.warns(sf.SurvformWarning, match="spared.* is infinite"):
+        sf.coxph("Surv(time, event) ~ x3 + spared", partitioned(data, [0, 700, 1500])).fit()
+
+
+def counted(reads, frames):
+    """A Dask DataFrame that notes each reading, and reads what the list then holds."""
+
+    def read(k):
+        reads.append(k)
+        return frames[k]
+
+    parts = [dask.delayed(read, name="read")(k, dask_key_name=f"read-{k}") for k in range(3)]
+    return dd.from_delayed(parts, meta=frames[0][:0])
+
+
+def thirds(data):
+    return [data[["time", "event", "x3", "x4"]][k::3] for k in range(3)]
+
+
+@pytest.mark.parametrize("name", ["coxph", "survreg", "poisson"])
+def test_partitions_with_room_are_read_twice_and_let_go_after_the_fit(name, monkeypatch):
+    monkeypatch.setattr(partitions, "_local_room", lambda size, threads: 2)
+    reads, frames, formula = [], thirds(DATA), "Surv(time, event) ~ x3 + x4"
+    data = counted(reads, frames)
+    fit = getattr(sf, name)(formula, data).fit()
+    assert reads.count(0) == reads.count(1) == 2 < reads.count(2)
+    gc.collect()
+    assert not any(type(thing) is Kept for thing in gc.get_objects())
+    same(fit.summary_frame(), getattr(sf, name)(formula, DATA).fit().summary_frame())
+
+    # The same keys of Dask's, with other rows behind them, while a model still holds the old.
+    waiting, changed = getattr(sf, name)(formula, data), DATA.assign(x3=DATA.x5)
+    frames[:] = thirds(changed)
+    fits = [getattr(sf, name)(formula, each).fit() for each in (data, changed)]
+    same(*(fit.summary_frame() for fit in fits))
+    assert waiting.sample.store.kept is not None
+
+
+@pytest.mark.slow
+def test_workers_keep_what_they_have_room_for_and_let_it_go(cluster):
+    def held():
+        for _ in range(200):  # Dask frees memory a moment later
+            if not (keys := [k for k in cluster.who_has() if "_apply" in k]):
+                break
+            time.sleep(0.02)
+        return len(keys)
+
+    model = sf.coxph("Surv(time, event) ~ x1", partitioned())
+    assert len(futures_of(model.sample.store.kept._frames)) == len(CUTS) - 1
+    model.fit()
+    assert held() == 0
+    limit = max(cluster.run(lambda dask_worker: dask_worker.memory_manager.memory_limit).values())
+    assert not Partitions(partitioned()).keeping(len, limit // 4)._futures
+
+
+@pytest.mark.parametrize("scheduler", ["synchronous", "threads"])
+def test_a_task_uses_one_thread(scheduler, monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(4), raising=False)
+    monkeypatch.setenv("OMP_NUM_THREADS", "4")
+    former = sf.set_threads(4)
+    try:
+        with dask.config.set(scheduler=scheduler):
+            counts = Partitions(partitioned()).sum(lambda frame: thread_count(), combine=max)
+        assert (counts, thread_count()) == (1, 4)
+    finally:
+        sf.set_threads(former)
 
 
 def test_no_result_of_a_pass_grows_with_the_rows(monkeypatch):

@@ -1,7 +1,9 @@
 """Sums over the partitions of a Dask DataFrame: the only module that speaks to Dask."""
 
+import copy
 import dataclasses
 import operator
+import os
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
@@ -13,9 +15,13 @@ import pandas as pd
 
 from survform.core.arrays import FloatArray
 from survform.core.errors import import_extra
+from survform.core.parallel.threads import one_thread
 from survform.core.progress import progress, watched
 
 FAN_IN = 4
+# Partitions are kept up to this share of a worker's limit, at which Dask would spill them to disk;
+# without a cluster, of the memory that is free. A task at work needs a few times a kept one's size.
+WORKER_SHARE, LOCAL_SHARE, AT_WORK = 0.7, 0.5, 3
 
 
 def is_dask(data: Any) -> bool:
@@ -49,15 +55,32 @@ def _merge(combine: Callable[[Sequence[Any]], Any], *parts: Any) -> Any:
 
 
 def _apply(task: tuple[Callable[..., Any], tuple[Any, ...]], frame: pd.DataFrame) -> Any:
-    return task[0](frame, *task[1])
+    with one_thread():
+        return task[0](frame, *task[1])
+
+
+def size_of(frame: pd.DataFrame) -> int:
+    """About how many bytes a partition takes."""
+    return int(import_extra("dask.sizeof", "dask").sizeof(frame))
+
+
+class Kept:
+    """What was made from a partition, and stays in memory in its place."""
+
+    def __init__(self, frame: pd.DataFrame, function: Callable[..., Any], size: int) -> None:
+        self.value, self.size = function(frame), size
+
+    def __sizeof__(self) -> int:  # by which Dask decides what to move, and what to spill
+        return self.size
 
 
 class Partitions:
-    """The pandas frames behind a Dask DataFrame. Each pass computes them anew and keeps none."""
+    """The pandas frames behind a Dask DataFrame. Each pass computes anew those not `Kept`."""
 
     def __init__(self, data: Any) -> None:
         self._dask = import_extra("dask", "dask")
         self._frames = data.to_delayed()
+        self._futures: list[Any] = []
 
     def __len__(self) -> int:
         return len(self._frames)
@@ -85,6 +108,38 @@ class Partitions:
         results = (part.compute() for part in self._map(function, args, self._frames))
         return next((result for result in results if result is not None), None)
 
+    def keeping(self, function: Callable[..., Any], size: int) -> "Partitions":
+        """These partitions, with `Kept` results of at most `size` bytes for as many as have room.
+
+        They get keys of their own, so nothing else can take them for the same data. Dask makes
+        them again if their worker is lost.
+        """
+        kept, scheduler = copy.copy(self), self._dask.base.get_scheduler()
+        client = getattr(scheduler, "__self__", None)
+        if hasattr(client, "run"):
+            rooms = client.run(_worker_room, size, on_error="ignore").values()  # type: ignore[union-attr]
+            count = min(rooms, default=0) * len(rooms)  # they are spread evenly
+        elif scheduler in (None, self._dask.local.get_sync, self._dask.threaded.get):
+            count = _local_room(size, self._dask.config.get("num_workers", None) or os.cpu_count())
+        else:  # a pool of processes would send them to the client and back
+            count = 0
+        kept._frames = list(self._frames)
+        if count > 0:
+            with self._local_bar():
+                held = self._dask.persist(*self._map(Kept, (function, size), self._frames[:count]))
+            kept._frames[:count] = held
+            if hasattr(client, "run"):
+                kept._futures = sys.modules["distributed"].futures_of(held)
+                # Among the tasks of a pass, one worker might be given them all.
+                _wait(kept._futures)
+        return kept
+
+    def release(self) -> None:
+        """Free what is kept, even if a traceback still refers to it. There can be no more passes."""
+        for future in self._futures:
+            future.release()
+        self._frames.clear()
+
     def products_by_key(
         self, empty: pd.DataFrame, function: Callable[..., pd.DataFrame], *args: Any
     ) -> tuple[int, FloatArray]:
@@ -103,11 +158,8 @@ class Partitions:
         """On a cluster, run the parts under a progress bar."""
         if not watched() or not _has_client():
             return parts
-        distributed = sys.modules["distributed"]
         parts = list(self._dask.persist(*parts))
-        futures = distributed.futures_of(parts)
-        for _ in progress(distributed.as_completed(futures), "Partitions", len(futures)):
-            pass
+        _wait(sys.modules["distributed"].futures_of(parts))
         return parts
 
     def _local_bar(self) -> Any:
@@ -116,6 +168,28 @@ class Partitions:
         import tqdm.dask
 
         return tqdm.dask.TqdmCallback(desc="Partitions", tqdm_class=tqdm.tqdm, delay=1, leave=False)
+
+
+def _wait(futures: list[Any]) -> None:
+    for _ in progress(sys.modules["distributed"].as_completed(futures), "Partitions", len(futures)):
+        pass
+
+
+def _worker_room(size: int, dask_worker: Any) -> int:
+    """How many kept partitions a worker has room for; none if it has no limit to go by."""
+    limit, used = dask_worker.memory_manager.memory_limit, dask_worker.monitor.get_process_memory()
+    return int((WORKER_SHARE * (limit or 0) - used) // size) - AT_WORK * dask_worker.state.nthreads
+
+
+def _local_room(size: int, threads: int) -> int:
+    """The same for this process, within the limit of its container."""
+    try:
+        import psutil
+        from distributed.system import MEMORY_LIMIT
+    except ImportError:
+        return 0
+    free = min(psutil.virtual_memory().available, MEMORY_LIMIT - psutil.Process().memory_info().rss)
+    return int(LOCAL_SHARE * free // size) - AT_WORK * threads
 
 
 def _has_client() -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from survform.core.arrays import BoolArray, FloatArray, IntArray
 from survform.core.errors import SurvformError, called_function, check_option, listed
-from survform.core.newton import Evaluation
+from survform.core.newton import Evaluation, Optimum
 from survform.core.saving import saved
 from survform.cox.frailty.distributions import term_options
 from survform.cox.frailty.model import SharedFrailty
@@ -33,7 +33,7 @@ from survform.formula.evaluation.design import Accepts
 from survform.formula.input.weights import Survey
 from survform.formula.prepare import prepare
 from survform.formula.sample.matrices import leave_out
-from survform.formula.sample.partitioned import PartitionedSample
+from survform.formula.sample.partitioned import PartitionedSample, keeping
 from survform.formula.sample.sample import Sample, require_events
 from survform.formula.syntax.vocabulary import PENALIZED
 from survform.inference.penalties.base import Penalty
@@ -291,11 +291,9 @@ class CoxPH(Regularizable):
 
     def _pilot_estimate(self) -> FloatArray | None:
         """A start from some of many rows. If there is one, every column can be estimated."""
-        if self._remote:
-            return self._remote.pilot_estimate()
-        return (
-            None if self.timed_likelihood or self._silent_times else pilot_estimate(self.likelihood)
-        )
+        if self._remote or self.timed_likelihood or self._silent_times:
+            return None
+        return pilot_estimate(self.likelihood)
 
     @property
     def _silent_times(self) -> bool:
@@ -311,6 +309,12 @@ class CoxPH(Regularizable):
 
     def evaluate(self, z: FloatArray) -> Evaluation:
         return (self._remote or self.objective).evaluate(z)
+
+    def search(self, start: FloatArray, **options: Any) -> Optimum:
+        if not self._remote:
+            return super().search(start, **options)
+        with keeping(self.sample):
+            return self._remote.search(self.penalty, start, **options)
 
     def linear_likelihood(self) -> tuple[LinearLikelihood, None]:
         base = self.likelihood
@@ -328,6 +332,8 @@ class CoxPH(Regularizable):
         return self.objective.score_rows(z)
 
     def starting_values(self) -> FloatArray:
+        if self._remote:
+            return self._remote.start
         return np.zeros(len(self.names)) if self._pilot is None else self._pilot
 
     def baseline(self, beta: FloatArray) -> Baseline:

@@ -26,6 +26,7 @@ from survform.formula.call import Call, recording
 from survform.formula.evaluation.design import Accepts, Design
 from survform.formula.sample.matrices import with_terms
 from survform.formula.sample.omitted import Omitted
+from survform.formula.sample.partitioned import keeping
 from survform.formula.sample.plausibility import doubt_weights
 from survform.formula.sample.sample import Sample
 from survform.inference.bootstrap import default_resample
@@ -390,17 +391,18 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
         if maxiter is not None and not (isinstance(maxiter, int | np.integer) and maxiter >= 0):
             raise SurvformError(f"maxiter={maxiter!r} must be a whole number, 0 or more.")
         model: Any = self
-        if start_params is None:
-            start = model.starting_values()
-        else:
-            start = model.coordinates(start_params, "start_params")
-        model, near = model.tuned(start)
-        if method == "newton" or maxiter == 0 or not len(start):
-            start = start if maxiter == 0 and len(start) == len(near) else near
-            optimum = model.maximize(start, 100 if maxiter is None else maxiter)
-        else:
-            optimum = statsmodels_search(model.penalized, near, method, maxiter)
-        results: Any = model.results_class(model, optimum)
+        with keeping(model.rows):
+            if start_params is None:
+                start = model.starting_values()
+            else:
+                start = model.coordinates(start_params, "start_params")
+            model, near = model.tuned(start)
+            if method == "newton" or maxiter == 0 or not len(start):
+                start = start if maxiter == 0 and len(start) == len(near) else near
+                optimum = model.maximize(start, 100 if maxiter is None else maxiter)
+            else:
+                optimum = statsmodels_search(model.penalized, near, method, maxiter)
+            results: Any = model.results_class(model, optimum)
         if maxiter != 0:
             for problem in model.problems(optimum):
                 warn(problem)
@@ -420,7 +422,8 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
 
     def search(self, start: FloatArray, **options: Any) -> Optimum:
         """Newton's method on this model's objective, free or constrained."""
-        return self.penalty.search(self.evaluate, start, **options)
+        with keeping(self.rows):
+            return self.penalty.search(self.evaluate, start, **options)
 
     def maximize(self, start: FloatArray, maxiter: int) -> Optimum:
         return self.search(start, maxiter=maxiter)

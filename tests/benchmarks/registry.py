@@ -1,11 +1,12 @@
 """Fit a Cox model to a registry in Parquet files, on two Dask workers of 2 GB each.
 
-    python -m tests.benchmarks.registry [MILLIONS]
+    python -m tests.benchmarks.registry [MILLIONS] [--folder FOLDER]
 
-The files go to a temporary folder: 50 million rows need about 4 GB of disk.
+50 million rows need about 4 GB of disk. The files go to a temporary folder, or to FOLDER, where
+they stay and are used again. To time another version, run this file with it first on PYTHONPATH.
 """
 
-import sys
+import argparse
 import tempfile
 import threading
 import time
@@ -22,9 +23,11 @@ from tests.benchmarks.cases import COX, MILLION
 from tests.benchmarks.workloads import NUMERIC, cohort
 
 
-def write(folder, part):
+def write(file, part):
     rows = cohort(MILLION, seed=part)[[*NUMERIC, "region", "time", "event"]]
-    rows.to_parquet(Path(folder, f"{part:04}.parquet"))
+    file.parent.mkdir(parents=True, exist_ok=True)
+    rows.to_parquet(file.with_suffix(".partial"))
+    file.with_suffix(".partial").rename(file)
 
 
 class Peaks(threading.Thread):
@@ -55,11 +58,13 @@ def count_passes(passes):
     Partitions.sum = counted
 
 
-def main(millions=50):
-    options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "2GB"}
-    with tempfile.TemporaryDirectory() as folder:
-        for part in range(millions):
-            write(folder, part)
+def main(millions, folder=None, memory="2GB"):
+    options = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": memory}
+    with tempfile.TemporaryDirectory() as temporary:
+        files = [Path(folder or temporary, f"{part:04}.parquet") for part in range(millions)]
+        for part, file in enumerate(files):
+            if not file.exists():
+                write(file, part)
         with (
             LocalCluster(host="127.0.0.1", dashboard_address=None, **options) as cluster,
             Client(cluster) as client,
@@ -68,15 +73,22 @@ def main(millions=50):
             passes = []
             count_passes(passes)
             peaks.start()
+            before = client.run(time.process_time)
             start = time.perf_counter()
-            fit = sf.coxph(COX, dd.read_parquet(folder)).fit()
+            fit = sf.coxph(COX, dd.read_parquet(list(map(str, files)))).fit()
             seconds = time.perf_counter() - start
             peaks.stop.set()
-    print(fit.summary_frame(), f"\n{fit.nobs:,} rows, {fit.n_events:,} events: {seconds:.0f} s")
+            cpu = client.run(time.process_time)
+    print(fit.summary_frame(), f"\n{fit.nobs:,} rows, {fit.n_events:,} events: {seconds:.1f} s")
+    print(f"The workers' CPU: {sum(cpu.values()) - sum(before.values()):.1f} s, by {sf.__file__}")
     print("Peak MB of the client and the workers:", *(f"{peak:.0f}" for peak in peaks.megabytes))
     for number, (seconds, sent, returned) in enumerate(passes, 1):
         print(f"Pass {number}: {seconds:.1f} s, {sent:,} bytes sent, {returned:,} returned")
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("millions", nargs="?", type=int, default=50)
+    parser.add_argument("--folder", help="where the files are, or are to be written and left")
+    parser.add_argument("--memory", default="2GB", help="the limit of each worker")
+    main(**vars(parser.parse_args()))

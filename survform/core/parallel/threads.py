@@ -13,6 +13,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
@@ -27,6 +28,7 @@ Result = TypeVar("Result")
 # Between numpy's calls a thread holds the GIL, so many threads would only wait for each other.
 MOST_BY_DEFAULT = 8
 _limit: int | None = None
+_shared_out = ContextVar("shared_out", default=False)
 
 
 def set_threads(count: int | None) -> int | None:
@@ -68,8 +70,20 @@ def set_threads(count: int | None) -> int | None:
     return former
 
 
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """For a task of another scheduler, which may run it on the main thread of some process."""
+    token = _shared_out.set(True)
+    try:
+        yield
+    finally:
+        _shared_out.reset(token)
+
+
 def thread_count() -> int:
     """How many threads the caller may use."""
+    if _shared_out.get():
+        return 1
     if threading.current_thread() is not threading.main_thread():  # Dask's, the user's or our own
         return 1
     if _limit is None and multiprocessing.parent_process():

@@ -10,7 +10,8 @@ import pandas as pd
 
 from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError, collected_warnings, warn
-from survform.core.partitions import Partitions, add, has_known_categories, is_dask
+from survform.core.partitions import Partitions, add, has_known_categories, is_dask, size_of
+from survform.core.risksets import EventTimes
 from survform.core.times import TIE_TOLERANCE, near_ties
 from survform.formula.dask.pooled_transforms import learn_transforms
 from survform.formula.dask.row_wise import check_episodes, check_row_wise
@@ -19,6 +20,7 @@ from survform.formula.evaluation.design import Accepts, Design
 from survform.formula.evaluation.evaluate import Memory, packed, unpacked
 from survform.formula.evaluation.functions import Coded
 from survform.formula.evaluation.request import Request
+from survform.formula.evaluation.response import Times
 from survform.formula.input.columns import (
     Column,
     Frame,
@@ -29,7 +31,7 @@ from survform.formula.input.columns import (
     local,
     used_levels,
 )
-from survform.formula.input.groups import Groups, merged_levels
+from survform.formula.input.groups import Groups, locate, merged_levels
 from survform.formula.input.source import Source
 from survform.formula.sample.episodes import report_outside
 from survform.formula.sample.matrices import code_sides, shape_of
@@ -66,9 +68,11 @@ class Scan:
     strata: Groups | None = None
     unmatched: dict[tuple[Any, str], str] = field(default_factory=dict)
     doubts: Tally = field(default_factory=Tally)
+    largest: tuple[int, int] = (0, 0)
+    events: EventTimes | None = None  # numbered by `strata`; None if not asked for, or too many
 
     @classmethod
-    def of(cls, frame: pd.DataFrame, recipe: Recipe, coded: bool) -> "Scan":
+    def of(cls, frame: pd.DataFrame, recipe: Recipe, coded: bool, timed: bool) -> "Scan":
         """Read and check one partition."""
         with collected_warnings() as messages:
             reader = PartitionReader(recipe, frame)
@@ -93,6 +97,10 @@ class Scan:
         factors = [f for side in design.sides.values() for f in side.factors] if coded else []
         if recipe.split:
             check_episodes(sample)
+        strata = Groups.union([sample.strata]) if recipe.split and sample.strata else None
+        events = None
+        if timed and isinstance(sample.response, Times):
+            events = _renumbered(sample.event_times(), sample.strata, strata)
         return replace(
             scan,
             totals=(
@@ -108,7 +116,9 @@ class Scan:
             },
             text=frozenset(sample.frame.text),
             factors={factor: _example(sample.value(factor)) for factor in factors},
-            strata=Groups.union([sample.strata]) if recipe.split and sample.strata else None,
+            strata=strata,
+            largest=(size_of(frame), len(sample)),
+            events=events,
         )
 
     @classmethod
@@ -117,7 +127,14 @@ class Scan:
         times: Any = [part.times for part in parts]
         times = None if any(t is None for t in times) else np.unique(np.concatenate(times))
         full = [part for part in parts if part.totals is not None]
-        strata = [part.strata for part in full if part.strata is not None]
+        own = [part.strata for part in full if part.strata is not None]
+        strata, events = Groups.union(own) if own else None, None
+        if (
+            len(found := [(p.events, p.strata) for p in full if p.events is not None])
+            == len(full)
+            > 0
+        ):
+            events = EventTimes.union([_renumbered(*each, strata) for each in found])
         return cls(
             add([part.omitted for part in parts]),
             sum(part.given for part in parts),
@@ -130,7 +147,7 @@ class Scan:
             _pooled([part.columns for part in full]),
             frozenset().union(*(part.text for part in full)),
             _pooled([part.factors for part in full]),
-            Groups.union(strata) if strata else None,
+            strata,
             {
                 word: message
                 for part in full[:1]
@@ -138,7 +155,17 @@ class Scan:
                 if all(word in other.unmatched for other in full)
             },
             add([part.doubts for part in parts]),
+            (max(part.largest[0] for part in parts), max(part.largest[1] for part in parts)),
+            None if events is None or len(events) > MAX_TIMES else events,
         )
+
+
+def _renumbered(events: EventTimes, own: Groups | None, strata: Groups | None) -> EventTimes:
+    """Event times of some strata, numbered as among more. `EventTimes.union` puts them in order."""
+    if own is None or strata is None:
+        return events
+    codes = locate(strata.levels, {name: own.levels[name].to_numpy() for name in own.levels}).codes
+    return replace(events, stratum=codes[events.stratum], n_strata=len(strata))
 
 
 def _factor_columns(sample: Sample) -> set[str]:
@@ -273,7 +300,8 @@ def read_partitions(
     partitions = Partitions(data)
     recipe = learn_transforms(Recipe(request, blanks=_blanks(data._meta, partitions)), partitions)
     recipe, coded = replace(recipe, split=split), split and accepts.intercept is not None
-    scan = partitions.sum(Scan.of, recipe, coded, combine=Scan.combine)
+    timed = split and accepts.dask == "times"
+    scan = partitions.sum(Scan.of, recipe, coded, timed, combine=Scan.combine)
     if scan.times is None and accepts.dask == "times":
         raise too_many_times(accepts.name, f"more than {MAX_TIMES:,} distinct times")
     if scan.times is not None:
@@ -289,7 +317,7 @@ def read_partitions(
         grid = np.setdiff1d(scan.times, ties[0])
     recipe = replace(recipe, ties=ties, grid=grid if design.time_terms else None)
     if scan.moved or len(ties[0]) or (split and request.design.time_terms):
-        scan = partitions.sum(Scan.of, recipe, coded, combine=Scan.combine)
+        scan = partitions.sum(Scan.of, recipe, coded, timed, combine=Scan.combine)
 
     if scan.totals is None:
         if scan.omitted.outside:
@@ -306,9 +334,12 @@ def read_partitions(
     if scan.strata is not None:
         design = replace(design, strata=scan.strata.levels)
     nobs, events, fractional, signature = scan.totals
-    return PartitionedSample(
-        design, partitions, recipe, scan.omitted, nobs, events, fractional > 0, signature, shapes
+    totals = scan.omitted, nobs, events, fractional > 0, signature
+    sample = PartitionedSample(
+        design, partitions, recipe, *totals, shapes, scan.largest, scan.events
     )
+    sample.store.wanted = coded  # a model's passes begin now, and end with its fit
+    return sample
 
 
 def _shape(factor: Expression, scan: Scan) -> Shape:

@@ -1,6 +1,7 @@
 """The rows of a Dask DataFrame: one design for all partitions, and sums over their samples."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Any, NoReturn
@@ -10,7 +11,7 @@ import pandas as pd
 
 from survform.core.arrays import BoolArray, FloatArray, sum_by
 from survform.core.errors import SurvformError, called_function, collected_warnings
-from survform.core.partitions import Partitions
+from survform.core.partitions import Kept, Partitions
 from survform.core.risksets import EventTimes
 from survform.core.times import near_ties
 from survform.formula.evaluation.coding import Shape
@@ -102,8 +103,10 @@ class Recipe:
             return sample
         return split_episodes(sample, align=self.grid is not None, exits=self.grid)
 
-    def sample(self, frame: pd.DataFrame) -> Sample | None:
+    def sample(self, frame: pd.DataFrame | Kept) -> Sample | None:
         """A partition's rows, or None if it has none. Its warnings were given by the scan."""
+        if isinstance(frame, Kept):
+            return frame.value
         with collected_warnings():
             sample = PartitionReader(self, frame).rows()
         if sample is None:
@@ -116,6 +119,15 @@ class Recipe:
         sample = self.sample(frame)
         with np.errstate(all="ignore"):  # a trial step may overflow, as it may in memory
             return None if sample is None else function(sample, *args)
+
+
+@dataclass
+class Store:
+    """Whether a sample's prepared partitions are to be kept, and after the next pass those."""
+
+    wanted: bool = False
+    depth: int = 0  # of nested calls of `keeping`
+    kept: Partitions | None = None
 
 
 @dataclass(frozen=True)
@@ -131,6 +143,10 @@ class PartitionedSample:
     fractional_weights: bool
     totals: FloatArray
     shapes: dict[Expression, Shape]  # of the factors, to code a formula with fewer terms
+    largest: tuple[int, int]  # the most bytes, and the most rows or episodes, of a partition
+    events: EventTimes | None = None  # if the scan found them
+    # `replace` makes a new one, so what was prepared never serves another design or other rows.
+    store: Store = field(default_factory=Store, init=False, repr=False, compare=False)
     # id=, survey= and estimated weights are refused before the partitions are read.
     id = sampling = df_design = None
     surveyed = recurrent = False
@@ -164,11 +180,14 @@ class PartitionedSample:
 
     def event_times(self) -> EventTimes:
         """As for a `Sample`."""
+        if self.events is not None:
+            return self.events
         return self.sum(Sample.event_times, combine=EventTimes.union)
 
     def where(self, keep: Callable[[Sample], BoolArray]) -> "PartitionedSample":
         """The rows that a function marks; the totals stay those of all rows."""
-        return replace(self, recipe=replace(self.recipe, filters=(*self.recipe.filters, keep)))
+        recipe = replace(self.recipe, filters=(*self.recipe.filters, keep))
+        return replace(self, recipe=recipe, events=None)
 
     def signature(self) -> FloatArray:
         """As for a `Sample`."""
@@ -182,13 +201,24 @@ class PartitionedSample:
     def _recipe(self) -> Recipe:
         return replace(self.recipe, request=replace(self.recipe.request, design=self.design))
 
+    @property
+    def _source(self) -> Partitions:
+        store = self.store
+        if store.wanted and store.kept is None:
+            # Beside the columns: the design matrices, terms' values, the response and positions.
+            coded = sum(len(c.columns) for c in self.design.codings.values())
+            width = 2 * coded if any(f.function for f in self.shapes) else coded
+            size = self.largest[0] + 8 * self.largest[1] * (width + 6)
+            store.kept = self.partitions.keeping(self._recipe.sample, size)
+        return store.kept or self.partitions
+
     def sum(self, function: Callable[..., Any], *args: Any, combine: Any = None) -> Any:
         """The sum of `function(sample, *args)` over the partitions' samples, or its `combine`."""
-        return self.partitions.sum(self._recipe.apply, function, *args, combine=combine)
+        return self._source.sum(self._recipe.apply, function, *args, combine=combine)
 
     def first(self, function: Callable[..., Any], *args: Any) -> Any:
         """`function(sample, *args)` for the first partition at which it is not None."""
-        return self.partitions.first(self._recipe.apply, function, *args)
+        return self._source.first(self._recipe.apply, function, *args)
 
     def group_levels(self, grouping: Callable[[Sample], Groups]) -> pd.DataFrame:
         """The levels of the groups that occur in any partition."""
@@ -244,7 +274,22 @@ class PartitionedSample:
                 clusters.levels, sum_by(clusters.codes, scores(sample, *args), len(clusters))
             )
 
-        return self.partitions.products_by_key(empty, sums)
+        return self._source.products_by_key(empty, sums)
+
+
+@contextmanager
+def keeping(sample: Sample | PartitionedSample | None) -> Iterator[None]:
+    """For a run of passes over partitions: keep as many prepared as there is room for."""
+    store = sample.store if isinstance(sample, PartitionedSample) else Store()
+    store.wanted, store.depth = True, store.depth + 1
+    try:
+        yield
+    finally:
+        store.depth -= 1
+        if not store.depth:
+            kept, store.kept, store.wanted = store.kept, None, False
+            if kept is not None:
+                kept.release()
 
 
 def _keyed(clusters: pd.DataFrame, sums: FloatArray) -> pd.DataFrame:
