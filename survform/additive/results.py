@@ -72,12 +72,27 @@ class AdditiveHazardsResults(ValidatingResults):
         times : float or list, optional
             By default the event times; under a robust variance, an even selection of them.
         alpha : float
+            The confidence intervals have the level 1 - alpha.
 
         Returns
         -------
         DataFrame
             `term, time, coef, se, lower, upper`. The intercept is the cumulative hazard at
             covariates 0. They are NaN once too few are at risk to estimate them.
+
+        References
+        ----------
+        Aalen, O. O. (1989). A linear regression model for the analysis of life times. Statistics in
+        Medicine 8, 907-925.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.aareg("Surv(days, dc != 2) ~ sex", sf.datasets.load("melanoma")).fit()
+        >>> fit.cumulative(1826).round(2)
+                term    time  coef    se  lower  upper
+        0  Intercept  1826.0  0.02  0.13  -0.22   0.27
+        1        sex  1826.0  0.21  0.10   0.02   0.40
         """
         found, size = self._increments, len(self._terms)
         if found.skipped:
@@ -105,9 +120,29 @@ class AdditiveHazardsResults(ValidatingResults):
         return pd.DataFrame(columns)
 
     def test_cumulative(self) -> pd.DataFrame:
-        """Aalen's test that each cumulative coefficient stays at 0: `statistic, df, pvalue`.
+        """Test that each covariate has no effect at any time, by Aalen's test.
 
-        It sums the steps, each weighted by its precision.
+        The statistic sums the steps of the cumulative coefficient, each weighted by its precision.
+
+        Returns
+        -------
+        DataFrame
+            `statistic, df, pvalue`, with a row for each test.
+
+        References
+        ----------
+        Aalen, O. O. (1989). A linear regression model for the analysis of life times. Statistics in
+        Medicine 8, 907-925.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.aareg("Surv(days, dc != 2) ~ sex", sf.datasets.load("melanoma")).fit()
+        >>> fit.test_cumulative().round(3)
+                   statistic  df  pvalue
+        term
+        Intercept      0.034   1   0.854
+        sex            6.613   1   0.010
         """
         found = self._increments
         variance = (found.variance * found.precision**2).sum(axis=0)
@@ -146,16 +181,25 @@ class AdditiveHazardsResults(ValidatingResults):
         Parameters
         ----------
         ax : Axes, optional
-            For one `term`.
+            The axes to draw on. They take one panel, so with several coefficients choose a `term`.
         term : str, optional
             A coefficient's name, or "Intercept". By default all the others are drawn.
         alpha : float
+            The confidence intervals have the level 1 - alpha.
         labels : dict, optional
+            Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
 
         Returns
         -------
         Axes
             Of several panels, the first.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.aareg("Surv(days, dc != 2) ~ sex", sf.datasets.load("melanoma")).fit()
+        >>> fit.plot(term="sex").has_data()
+        True
         """
         check_option("term", term, [None, *self._terms])
         terms = [term] if term else self._terms[1:] or self._terms

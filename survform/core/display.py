@@ -84,6 +84,15 @@ class Tabulated(Displayed):
         -------
         DataFrame
             A copy of `table`, so changing it leaves the result as it was.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> melanoma = sf.datasets.load("melanoma")
+        >>> sf.pyears("Surv(days / 365.25, dc != 2) ~ sex", melanoma).summary_frame().round(3)
+           sex    n   pyears  events   rate  lower  upper
+        0    1  126  787.441      35  0.044  0.031  0.062
+        1    2   79  420.838      36  0.086  0.060  0.118
         """
         return self.table.copy()
 
@@ -99,6 +108,15 @@ class OneTest(Displayed):
         DataFrame
             The columns `statistic, df, pvalue`, indexed by the name of the test. `df` is NaN if
             the statistic has no degrees of freedom.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> test = sf.survdiff("Surv(months, relapse) ~ arm", sf.datasets.load("rhabdomyosarcoma"))
+        >>> test.summary_frame().round(3)
+                       statistic  df  pvalue
+        test
+        Log-rank test     11.097   2   0.004
         """
         df = np.nan if self.df is None else self.df
         return one_test(self.name, statistic=self.statistic, df=df, pvalue=self.pvalue)
@@ -134,7 +152,7 @@ def chi2_pvalue(statistic: Any, df: Any, df_design: int | None = None) -> Any:
 
 
 def critical_value(alpha: float, df_design: int | None = None) -> float:
-    """The multiple of a standard error that gives two-sided limits at level 1 - alpha.
+    """The multiple of a standard error that gives a confidence interval at level 1 - alpha.
 
     It is Student's t with a survey's degrees of freedom, and else normal.
     """
@@ -157,6 +175,7 @@ class ChiSquareTest(OneTest):
     ----------
     statistic : float
     df : int or float
+        The degrees of freedom.
     name : str
         What was tested.
     df_design : int or None

@@ -94,7 +94,9 @@ class AbsoluteRiskResults(PredictingResults):
         }
 
     def baseline_hazard(self, method: Method = "breslow") -> pd.DataFrame:
-        """The cumulative hazard at covariates and offset 0, at each event time of each stratum.
+        """Estimate the cumulative baseline hazard at each event time of each stratum.
+
+        The baseline is the hazard of a subject whose covariates and offset are all 0.
 
         Parameters
         ----------

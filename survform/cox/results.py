@@ -69,7 +69,7 @@ class CoxPHResults(RiskSetChecks, AbsoluteRiskResults):
             _ = self._product_limit
 
     def residuals(self, kind: Kind = "martingale", *, weighted: bool | None = None) -> Any:
-        """Residuals of the rows in use, with the input's labels and in its order.
+        """Compute residuals for the rows in use, with the input's labels and in its order.
 
         Parameters
         ----------
@@ -79,6 +79,11 @@ class CoxPHResults(RiskSetChecks, AbsoluteRiskResults):
             a row for each event, indexed by its time, in order of stratum and time.
         weighted : bool, optional
             Multiply by the case weights. By default, as in R, only dfbeta and dfbetas are.
+
+        Returns
+        -------
+        Series or DataFrame
+            As `kind` describes.
 
         References
         ----------
@@ -110,6 +115,7 @@ class CoxPHResults(RiskSetChecks, AbsoluteRiskResults):
         nsim : int
             The number of simulated paths.
         seed : int or numpy Generator, optional
+            Give one to make the random draws repeatable.
 
         Returns
         -------
@@ -143,6 +149,7 @@ class CoxPHResults(RiskSetChecks, AbsoluteRiskResults):
         start_time : float, optional
             Compare survival conditional on reaching this time, as delayed entry may require.
         alpha : float
+            The confidence intervals have the level 1 - alpha.
 
         Returns
         -------

@@ -14,7 +14,7 @@ CONF_TYPES = get_args(ConfType)
 def probability_limits(
     p: FloatArray, margin: Any, conf_type: ConfType, bounded: bool = True
 ) -> tuple[FloatArray, FloatArray]:
-    """Lower and upper limits, from `margin`: the standard error of p times a critical value.
+    """Confidence limits, from `margin`: the standard error of p times a critical value.
 
     A probability with no error is its own limit. Without `bounded`, log and plain limits may
     pass 1, as those of relative survival do.

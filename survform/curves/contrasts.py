@@ -17,7 +17,7 @@ def contrast_columns(
     alpha: float,
     df_design: int | None = None,
 ) -> dict[str, FloatArray]:
-    """`own` against `base`, with Wald limits and tests; those of the ratio on the log scale."""
+    """`own` against `base`, with Wald's intervals and tests; those of the ratio on the log scale."""
     z = critical_value(alpha, df_design)
     difference = own - base
     se = np.sqrt(np.maximum(own_var + base_var - 2 * cov, 0))

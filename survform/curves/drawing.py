@@ -143,7 +143,7 @@ def _held(steps: Steps, rows: Any, values: FloatArray) -> FloatArray:
 def _cumhaz_with_limits(
     values: Values, curves: CurveRecord
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """The limits of exp(-H) on the curves' own scale, carried back to H."""
+    """The confidence limits of exp(-H) on the curves' own scale, carried back to H."""
     survival = np.exp(-values["cumhaz"])
     with np.errstate(divide="ignore", invalid="ignore"):
         lower, upper = curves.limits({"survival": survival, "se": survival * values["cumhaz_se"]})

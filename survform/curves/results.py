@@ -61,7 +61,7 @@ if TYPE_CHECKING:
 
 @saved
 class Curves(Displayed):
-    """Survival curves with their errors, from `survfit` or from a fitted model.
+    """Survival curves with their standard errors, from `survfit` or from a fitted model.
 
     Parameters
     ----------
@@ -70,14 +70,16 @@ class Curves(Displayed):
     groups : DataFrame, optional
         A row for each curve: the grouping columns of every table.
     function, errors : optional
-        The values of smooth curves, and the correlation of errors; see this class's module.
+        The values of smooth curves, and the covariance of the estimates; see this class's module.
     start : float
         Where time begins.
     end : float or array, optional
-        The last time at which each curve is known: by default its last row, or for a smooth
-        curve no limit.
+        The last time at which each curve is known. By default it is that of its last row, and a
+        smooth curve has no end.
     conf_type : {"log", "log-log", "plain", "logit", "arcsin"}
+        The scale on which the confidence intervals are symmetric.
     alpha : float
+        The confidence intervals have the level 1 - alpha.
     bounded : bool
         False if the curves may pass 1, as relative survival does.
     title, notes, label, time_label : str
@@ -137,23 +139,28 @@ class Curves(Displayed):
 
     @property
     def conf_type(self) -> ConfType:
-        """The scale on which limits are symmetric."""
+        """The scale on which the confidence intervals are symmetric."""
         return self._conf_type
 
     @property
     def alpha(self) -> float:
-        """Limits are at level 1 - alpha."""
+        """The confidence intervals have the level 1 - alpha."""
         return self._alpha
 
     @property
     def record(self) -> CurveRecord:
-        """The steps and errors as bare arrays, for authors of plots and estimators."""
+        """The steps and their covariance as bare arrays, for authors of plots and estimators."""
         parts = self._steps, self._shape, self._errors, self.groups
         interval = self._conf_type, self._alpha, self._bounded, self._df_design
         return CurveRecord(*parts, self._label, self._time_label, self._notes, *interval)
 
     def summary_frame(self, times: ArrayLike | None = None) -> pd.DataFrame:
-        """The curves at the times where someone leaves, or at chosen `times`.
+        """Tabulate survival, with standard errors, confidence intervals and the numbers at risk.
+
+        Parameters
+        ----------
+        times : float or list, optional
+            When to read the curves; by default at each time of an event or a censoring.
 
         Returns
         -------
@@ -163,6 +170,15 @@ class Curves(Displayed):
             before, and estimates past the last follow-up are NaN unless the curve has reached 0.
             Counts that a model's curves lack are NaN, and are not printed. Turnbull's curve falls
             somewhere in (`earliest`, `time`], and lists that column too.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(days, dc != 2) ~ sex", sf.datasets.load("melanoma"))
+        >>> curves.summary_frame(1826)[["sex", "survival", "lower", "upper"]].round(2)
+           sex  survival  lower  upper
+        0    1      0.79   0.72   0.87
+        1    2      0.64   0.54   0.76
         """
         steps = self._steps
         if times is None:
@@ -182,18 +198,32 @@ class Curves(Displayed):
         return table if any(name in steps for name in COUNTS) else UncountedFrame(table)
 
     def quantile(self, q: ArrayLike = 0.5) -> pd.DataFrame:
-        """The time by which a share `q` have had the event; by default the median.
+        """Estimate the median survival time, or any other quantile, with its confidence interval.
+
+        Parameters
+        ----------
+        q : float or list
+            The share who have had the event by that time; 0.5 gives the median.
 
         Returns
         -------
         DataFrame
-            The grouping columns, `q` if it is a list, and `time, lower, upper`: when the curve
-            and its limits fall to 1 - q, or NaN if they never do.
+            The grouping columns, `q` if it is a list, and `time, lower, upper`. These are the times
+            at which the curve and its confidence limits fall to 1 - q, or NaN if they never do.
 
         References
         ----------
         Brookmeyer, R. and Crowley, J. (1982). A confidence interval for the median survival time.
         Biometrics 38, 29-41.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(days, dc != 2) ~ sex", sf.datasets.load("melanoma"))
+        >>> curves.quantile(0.2)
+           sex    time   lower   upper
+        0    1  1667.0  1252.0  3042.0
+        1    2   793.0   629.0  1506.0
         """
         shares = np.atleast_1d(q)
         valid = shares.ndim == 1 and shares.size and shares.dtype.kind in "iuf"
@@ -207,7 +237,12 @@ class Curves(Displayed):
         return with_levels(self.groups, group, columns)
 
     def rmst(self, tau: float) -> pd.DataFrame:
-        """The restricted mean survival time: the mean of min(T, tau).
+        """Estimate the restricted mean survival time, which is the area under the curve to `tau`.
+
+        Parameters
+        ----------
+        tau : float
+            The time up to which the mean is taken. It may not be past the last follow-up.
 
         Returns
         -------
@@ -219,6 +254,15 @@ class Curves(Displayed):
         Royston, P. and Parmar, M. K. B. (2013). Restricted mean survival time: an alternative to
         the hazard ratio for the design and analysis of randomized trials with a time-to-event
         outcome. BMC Medical Research Methodology 13, 152.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(days, dc != 2) ~ sex", sf.datasets.load("melanoma"))
+        >>> curves.rmst(1826).round()
+           sex    rmst    se   lower   upper
+        0    1  1643.0  37.0  1570.0  1717.0
+        1    2  1463.0  64.0  1337.0  1588.0
         """
         mean, variance = self._restricted_mean(tau)
         se = np.sqrt(np.maximum(variance, 0))
@@ -227,13 +271,34 @@ class Curves(Displayed):
         return with_levels(self.groups, np.arange(len(mean)), columns)
 
     def compare_rmst(self, tau: float, reference: Level | None = None) -> pd.DataFrame:
-        """Each curve's restricted mean against that of a `reference` level, by default the first.
+        """Estimate the difference and the ratio of restricted mean survival times between groups.
+
+        Parameters
+        ----------
+        tau : float
+            The time up to which the mean is taken. It may not be past the last follow-up.
+        reference : optional
+            The group that the others are compared with; by default the first.
 
         Returns
         -------
         DataFrame
             The grouping columns, `difference, se, lower, upper, pvalue` and
             `ratio, ratio_lower, ratio_upper, ratio_pvalue`.
+
+        References
+        ----------
+        Royston, P. and Parmar, M. K. B. (2013). Restricted mean survival time: an alternative to
+        the hazard ratio for the design and analysis of randomized trials with a time-to-event
+        outcome. BMC Medical Research Methodology 13, 152.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(days, dc != 2) ~ sex", sf.datasets.load("melanoma"))
+        >>> curves.compare_rmst(1826)[["sex", "difference", "lower", "upper"]].round()
+           sex  difference  lower  upper
+        0    2      -181.0 -326.0  -35.0
         """
         others, base = self._pairs(reference, "compare_rmst")
         mean, variance = self._restricted_mean(tau)
@@ -250,17 +315,47 @@ class Curves(Displayed):
         return with_levels(self.groups, others, columns)
 
     def compare_survival(self, times: ArrayLike, reference: Level | None = None) -> pd.DataFrame:
-        """Each curve against a `reference` level, by default the first, at chosen times.
+        """Estimate the difference and the ratio of survival between groups, at chosen times.
+
+        Parameters
+        ----------
+        times : float or list
+            When the curves are compared.
+        reference : optional
+            The group that the others are compared with; by default the first.
 
         Returns
         -------
         DataFrame
             The grouping columns, `time`, and the columns of `compare_rmst`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(days, dc != 2) ~ sex", sf.datasets.load("melanoma"))
+        >>> curves.compare_survival(1826)[["sex", "difference", "lower", "upper"]].round(2)
+           sex  difference  lower  upper
+        0    2       -0.15  -0.28  -0.02
         """
         return self._compared(times, reference, "compare_survival")
 
     def compare_risk(self, time: ArrayLike, reference: Level | None = None) -> pd.DataFrame:
-        """The risk difference and the risk ratio: `compare_survival` for the risk, 1 - S.
+        """Estimate the risk difference and the risk ratio between groups.
+
+        This is `compare_survival` for the risk of the event, 1 - S.
+
+        Parameters
+        ----------
+        time : float or list
+            The time by which the risks are compared.
+        reference : optional
+            The group that the others are compared with; by default the first.
+
+        Returns
+        -------
+        DataFrame
+            The grouping columns, `time`, `difference, se, lower, upper, pvalue` and `ratio,
+            ratio_lower, ratio_upper, ratio_pvalue`.
 
         Examples
         --------
@@ -298,11 +393,14 @@ class Curves(Displayed):
         start: float | None = None,
         end: float | None = None,
     ) -> pd.DataFrame:
-        """Limits that hold for a whole Kaplan-Meier curve at once, on the scale of `conf_type`.
+        """Compute a simultaneous confidence band, which covers a whole Kaplan-Meier curve at once.
+
+        The band is symmetric on the scale of `conf_type`.
 
         Parameters
         ----------
         method : {"hall-wellner", "equal-precision"}
+            Hall and Wellner's band, or Nair's, whose width is proportional to the pointwise one.
         start, end : float, optional
             The band covers the event times between these, while the curve is above 0.
 
@@ -318,6 +416,13 @@ class Curves(Displayed):
 
         Nair, V. N. (1984). Confidence bands for survival functions with censored data: a
         comparative study. Technometrics 26, 265-275.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(days, dc != 2) ~ sex", sf.datasets.load("melanoma"))
+        >>> list(curves.band())
+        ['sex', 'time', 'survival', 'lower', 'upper']
         """
         rows, lower, upper = self.record.band(method, start, end)
         steps = self._steps
@@ -326,7 +431,7 @@ class Curves(Displayed):
         return with_levels(self.groups, steps.group[rows], columns | limits)
 
     def median_followup(self) -> pd.DataFrame:
-        """The median time to censoring, by the reverse Kaplan-Meier method.
+        """Estimate the median follow-up: the median time to censoring, by reverse Kaplan-Meier.
 
         Returns
         -------
@@ -337,6 +442,15 @@ class Curves(Displayed):
         ----------
         Schemper, M. and Smith, T. L. (1996). A note on quantifying follow-up in studies of failure
         time. Controlled Clinical Trials 17, 343-346.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(days, dc != 2) ~ sex", sf.datasets.load("melanoma"))
+        >>> curves.median_followup()
+           sex    time   lower   upper
+        0    1  2460.0  2209.0  3040.0
+        1    2  2542.0  2102.0  3328.0
         """
         table = self._errors.reversed()
         return Curves(
@@ -357,21 +471,34 @@ class Curves(Displayed):
         at_risk: bool | ArrayLike | None = None,
         labels: LabelMap = None,
     ) -> "Axes":
-        """Draw the curves.
+        """Draw the curves, with their confidence intervals and the numbers at risk.
 
         Parameters
         ----------
         ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
         kind : {"survival", "failure", "cumhaz", "log-log"}
             S, 1 - S, the cumulative hazard, or log(-log S) against log time.
         limits : bool or {"hall-wellner", "equal-precision"}, optional
-            Shade the pointwise limits, or a simultaneous band. By default, up to four curves are.
+            Shade the pointwise confidence intervals, or a simultaneous band. By default the
+            intervals are shaded for up to four curves.
         censor_marks : bool, optional
             By default censorings are marked unless there are too many to tell apart.
         at_risk : bool or list of times, optional
             The table of numbers at risk; by default it is there for up to eight curves.
         labels : dict, optional
             Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.survfit("Surv(days, dc != 2) ~ sex", sf.datasets.load("melanoma"))
+        >>> curves.plot(labels={"sex=1": "Women", "sex=2": "Men"}).get_ylabel()
+        'Survival probability'
         """
         return plot_survival(self.record, ax, kind, limits, censor_marks, at_risk, labels)
 

@@ -37,8 +37,11 @@ class DoseResponse(Tabulated):
     table : DataFrame
         Any modifiers, the variable, and `ratio, lower, upper`.
     variable : str
+        The column whose effect is shown.
     ref : float
+        Its reference value, at which the ratio is 1.
     alpha : float
+        The confidence intervals have the level 1 - alpha.
 
     Examples
     --------
@@ -59,10 +62,23 @@ class DoseResponse(Tabulated):
     _points: bool  # whether the variable is a factor, with nothing between its levels
 
     def tests(self) -> pd.DataFrame:
-        """Wald's tests that the curve is flat (`overall`) and that it is straight (`nonlinear`).
+        """Test that the variable has no effect, and that its effect is linear, by Wald's tests.
 
         With modifiers, each tests all the curves together. `nonlinear` is NaN if the model allows
         only a straight line, or does not allow one. For a spline of log(x), it tests a line in log(x).
+
+        Returns
+        -------
+        DataFrame
+            `statistic, df, pvalue` in the rows `overall` (the curve is flat) and `nonlinear` (it is
+            straight).
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ rcs(age, 3)", sf.datasets.load("melanoma")).fit()
+        >>> fit.dose_response("age").tests()["df"].to_dict()
+        {'overall': 2, 'nonlinear': 1}
         """
         return self._tests.copy()
 
@@ -72,8 +88,20 @@ class DoseResponse(Tabulated):
         Parameters
         ----------
         ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
         labels : dict, optional
             The text for each column.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ rcs(age, 3)", sf.datasets.load("melanoma")).fit()
+        >>> fit.dose_response("age").plot(labels={"age": "Age, years"}).get_xlabel()
+        'Age, years'
         """
         from survform.plots.dose_response import dose_response
 

@@ -32,9 +32,13 @@ class Interaction(Displayed):
     table : DataFrame
         Both exposures and `ratio, lower, upper, pvalue`: for neither, each alone, and both.
     measures : DataFrame
-        `estimate, lower, upper` of `reri`, `ap`, `synergy` and `multiplicative`.
+        `estimate, lower, upper` of the relative excess risk due to interaction (`reri`), the
+        attributable proportion (`ap`), the `synergy` index and the ratio of ratios
+        (`multiplicative`).
     method : str
+        How the confidence intervals of `reri` and `ap` were found.
     alpha : float
+        The confidence intervals have the level 1 - alpha.
 
     Examples
     --------
@@ -53,7 +57,21 @@ class Interaction(Displayed):
     _notes: tuple[str, ...]
 
     def summary_frame(self) -> pd.DataFrame:
-        """A copy of `measures`."""
+        """Return the measures of interaction as a tidy table.
+
+        Returns
+        -------
+        DataFrame
+            A copy of `measures`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> melanoma = sf.datasets.load("melanoma")
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ C(sex) * C(ulc, ref=2)", melanoma).fit()
+        >>> list(fit.interaction("sex", "ulc").summary_frame())
+        ['estimate', 'lower', 'upper']
+        """
         return self.measures.copy()
 
     def plot(self, ax: "Axes | None" = None, *, labels: Mapping[str, str] | None = None) -> "Axes":
@@ -62,8 +80,21 @@ class Interaction(Displayed):
         Parameters
         ----------
         ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
         labels : dict, optional
             The text for each column.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> melanoma = sf.datasets.load("melanoma")
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ C(sex) * C(ulc, ref=2)", melanoma).fit()
+        >>> fit.interaction("sex", "ulc").plot().get_xlabel()
+        'Hazard ratio'
         """
         from survform.plots.forest import forest
 

@@ -62,7 +62,9 @@ class EffectResults(Results):
         time: float | None = None,
         alpha: float = 0.05,
     ) -> DoseResponse:
-        """The ratio at each value of a variable, through whatever terms hold it.
+        """Estimate the dose-response curve: the ratio at each value of a numeric variable.
+
+        The variable may enter the model through any terms, such as a spline or an interaction.
 
         Parameters
         ----------
@@ -77,6 +79,7 @@ class EffectResults(Results):
         time : float, optional
             When, if the effect changes with time.
         alpha : float
+            The confidence intervals have the level 1 - alpha.
 
         Returns
         -------
@@ -117,10 +120,17 @@ class EffectResults(Results):
         a, b : dict
             One setting of the covariates each.
         times : list of float
+            The times at which the ratio is computed.
         alpha : float
+            The confidence intervals have the level 1 - alpha.
         labels : dict, optional
             The text under "time" names the axis.
         ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        Axes
 
         Examples
         --------
@@ -169,7 +179,9 @@ class EffectResults(Results):
         at : dict, optional
             A value for each other column that interacts with them.
         time : float, optional
+            When, if the effects change with time.
         alpha : float
+            The confidence intervals have the level 1 - alpha.
 
         Returns
         -------
@@ -221,6 +233,7 @@ class EffectResults(Results):
         labels : dict, optional
             Words for columns, as in {"sex": "Sex"}, and for levels, as in {"sex=1": "Women"}.
         alpha : float
+            The confidence intervals have the level 1 - alpha.
 
         Returns
         -------
@@ -248,7 +261,10 @@ class EffectResults(Results):
         return refits[0]
 
     def evalues(self, *, rare: bool | None = None, alpha: float = 0.05) -> pd.DataFrame:
-        """For each ratio, how strongly a confounder must go with exposure and outcome to explain it.
+        """Compute each ratio's E-value, a measure of its robustness to unmeasured confounding.
+
+        It is the weakest association, as a risk ratio, that a confounder must have with both the
+        exposure and the outcome to explain the ratio away.
 
         Parameters
         ----------
@@ -257,12 +273,14 @@ class EffectResults(Results):
             With False, a hazard, rate or odds ratio is first turned into an approximate risk ratio.
             The default is as True, with a warning if more than 15% of the subjects have the event.
         alpha : float
+            The confidence intervals have the level 1 - alpha.
 
         Returns
         -------
         DataFrame
-            `evalue`, and `limit` for the confidence limit nearer to 1, which is 1 if they enclose it.
-            The coefficients of a spline are not ratios, and have no rows.
+            `evalue`, and `limit`, which is the E-value of the confidence limit nearer to 1. That is
+            1 if the confidence interval includes 1. The coefficients of a spline are not ratios,
+            and have no rows.
 
         References
         ----------
@@ -295,16 +313,20 @@ class EffectResults(Results):
         start_time: float | None = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """The share of the risk by each time that would go, had everyone the values of `at`.
+        """Estimate the population attributable fraction of the risk by each time.
+
+        It is the share of the risk that would be prevented if everyone had the values of `at`.
 
         Parameters
         ----------
         at : dict
             For each column one value, or a function from the table of the model's columns to new ones.
         times : float or list
+            The times by which the risks are compared.
         data, weights, target, start_time
             As in `standardize`.
         alpha : float
+            The confidence intervals have the level 1 - alpha.
 
         Returns
         -------

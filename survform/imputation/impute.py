@@ -56,7 +56,9 @@ def impute(
         That of the largest model to be fitted, with any auxiliary columns added as terms.
     data : DataFrame
     m : int
+        The number of imputations.
     seed : int or numpy Generator, optional
+        Give one to make the random draws repeatable.
     maxiter : int
         The rounds of the chain, if several columns are incomplete.
     weights : str or array, optional
@@ -70,6 +72,7 @@ def impute(
     missing : {"drop", "raise"}
         The response is never imputed: a row that lacks it stays as it is, or is an error.
     timefix : bool
+        Treat times that differ only by rounding as tied.
 
     Returns
     -------

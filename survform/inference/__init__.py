@@ -1,1 +1,1 @@
-"""What every model shares: fitting, tests, limits, summaries and selection."""
+"""What every model shares: fitting, tests, confidence intervals, summaries and selection."""

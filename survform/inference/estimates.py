@@ -54,7 +54,7 @@ class Estimates(GenericLikelihoodModelResults):
 
     @property
     def params(self) -> pd.Series:
-        """The estimates."""
+        """The estimates of the parameters."""
         return self._series(self._params)
 
     @property
@@ -169,7 +169,28 @@ class Estimates(GenericLikelihoodModelResults):
         column: ArrayLike | None = None,
         other: ArrayLike | None = None,
     ) -> Any:
-        """The covariance of the estimates, of `r_matrix @ params`, or of those in `column`."""
+        """Return the covariance matrix of the estimates, or of linear combinations of them.
+
+        Parameters
+        ----------
+        r_matrix : array, optional
+            Give the covariance of `r_matrix @ params`.
+        column : optional
+            Give that of these parameters only.
+        other : array, optional
+            With `r_matrix`, give the covariance of `r_matrix @ params` with `other @ params`.
+
+        Returns
+        -------
+        DataFrame or array
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ sex + age", sf.datasets.load("melanoma")).fit()
+        >>> fit.cov_params().shape
+        (2, 2)
+        """
         if r_matrix is None and column is None and other is None:
             return pd.DataFrame(self._cov, self.model.names, self.model.names, copy=True)
         names = self.model.names
@@ -191,6 +212,19 @@ class Estimates(GenericLikelihoodModelResults):
         cov_p : array, optional
             Another covariance of the parameters.
         use_t : False or None
+            True is refused: this option is statsmodels'.
+
+        Returns
+        -------
+        statsmodels ContrastResults
+            With `effect`, `sd`, `pvalue` and `conf_int()`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ sex + age", sf.datasets.load("melanoma")).fit()
+        >>> fit.t_test("10 * age = 0").effect.round(2).tolist()
+        [0.26]
         """
         _refuse_f("use_t=True", use_t and not self.use_t)
         pair = constraints(r_matrix, self.model.names)
@@ -214,6 +248,7 @@ class Estimates(GenericLikelihoodModelResults):
         cov_p : array, optional
             Another covariance of the parameters.
         use_f : False or None
+            True is refused: this option is statsmodels'.
         scalar : bool
             With False the statistic is a 1 x 1 array, as in older statsmodels.
 
@@ -254,7 +289,24 @@ class Estimates(GenericLikelihoodModelResults):
         combine_terms: list[str] | None = None,
         scalar: bool = True,
     ) -> Any:
-        """statsmodels' table of a Wald test for each term; `test_terms` gives a plain DataFrame."""
+        """Test each term by Wald's test, as statsmodels does; `test_terms` gives a plain DataFrame.
+
+        Parameters
+        ----------
+        skip_single, extra_constraints, combine_terms, scalar
+            As in statsmodels.
+
+        Returns
+        -------
+        statsmodels WaldTestResults
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ sex + age", sf.datasets.load("melanoma")).fit()
+        >>> list(fit.wald_test_terms().table.index)
+        ['sex', 'age']
+        """
         unit, terms = np.eye(len(self._params)), self.model.terms
         tests = {term: unit[at] for term, at in terms.items() if len(at) > 1 or not skip_single}
         for word in combine_terms or ():
@@ -272,7 +324,32 @@ class Estimates(GenericLikelihoodModelResults):
         alpha: float = 0.05,
         factor_labels: Sequence[str] | None = None,
     ) -> Any:
-        """Compare each pair of a factor's levels, with statsmodels' corrections for multiplicity."""
+        """Compare each pair of a factor's levels, with statsmodels' corrections for multiplicity.
+
+        Parameters
+        ----------
+        term_name : str
+            The factor, as the formula writes it.
+        method : str
+            The correction, as statsmodels' `multipletests` names it; "hs" is Holm-Sidak.
+        alpha : float
+            The confidence intervals have the level 1 - alpha.
+        factor_labels : list of str, optional
+            Names for the levels.
+
+        Returns
+        -------
+        statsmodels MultiCompResult
+            Its `result_frame` has a row for each pair.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> cohort = sf.datasets.load("rotterdam")
+        >>> fit = sf.coxph("Surv(dtime, death) ~ C(size)", cohort).fit()
+        >>> len(fit.t_test_pairwise("C(size)").result_frame)
+        3
+        """
         design, names = self.model.design, self.model.names
         factors = {} if design is None else {f.label: f for f in design.coding.levels}
         check_option("term_name", term_name, [term for term in self.model.terms if term in factors])
@@ -304,17 +381,35 @@ class Estimates(GenericLikelihoodModelResults):
     def f_test(
         self, r_matrix: Hypothesis, cov_p: ArrayLike | None = None, invcov: ArrayLike | None = None
     ) -> NoReturn:
-        """Refused: use `wald_test`."""
+        """Not available, because the tests are chi-square. Use `wald_test`."""
         raise SurvformError("f_test() does not apply: the tests are chi-square. Use wald_test().")
 
     def get_nlfun(self, fun: Callable[[FloatArray], ArrayLike]) -> Any:
-        """statsmodels' delta method for a function of the parameters."""
+        """Apply the delta method to a nonlinear function of the parameters.
+
+        Parameters
+        ----------
+        fun : callable
+            From the array of parameters to the quantities of interest.
+
+        Returns
+        -------
+        statsmodels NonlinearDeltaCov
+            With `predicted()`, `se_vectorized()` and `conf_int()`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ sex + age", sf.datasets.load("melanoma")).fit()
+        >>> fit.get_nlfun(lambda b: b[:1] / b[1:]).predicted().round().tolist()
+        [21.0]
+        """
         from statsmodels.stats._delta_method import NonlinearDeltaCov
 
         return NonlinearDeltaCov(fun, self._params.copy(), self._cov.copy())
 
     def initialize(self, model: object, params: Numbers) -> NoReturn:
-        """Refused: results are read-only."""
+        """Not available, because results are read-only."""
         raise SurvformError("Results are read-only. Use model.fit(params, maxiter=0).")
 
     @property

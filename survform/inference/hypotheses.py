@@ -1,4 +1,4 @@
-"""The likelihood-ratio, score and Wald tests, and profile-likelihood limits."""
+"""The likelihood-ratio, score and Wald tests, and profile-likelihood confidence intervals."""
 
 from collections.abc import Sequence
 from contextlib import suppress

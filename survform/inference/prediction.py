@@ -1,4 +1,4 @@
-"""Predictions with their errors, and the linear predictor that every model has."""
+"""Predictions with their standard errors, and the linear predictor that every model has."""
 
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
@@ -36,7 +36,7 @@ class PredictionRecord(NamedTuple):
 @saved
 @dataclass(frozen=True, repr=False)
 class Prediction(Displayed):
-    """Predicted values with standard errors and limits, from `get_prediction`.
+    """Predicted values with standard errors and confidence intervals, from `get_prediction`.
 
     Examples
     --------
@@ -50,7 +50,7 @@ class Prediction(Displayed):
     _errors: FloatArray | None
     _index: pd.Index
     _columns: pd.Index | None = None  # named "time", or as whatever else varies
-    # The scale on which the limits are symmetric; "probability" is the log, cut off at 1.
+    # The scale on which the intervals are symmetric; "probability" is the log, cut off at 1.
     _scale: Literal["identity", "log", "probability", "logit"] = "identity"
     _df_design: int | None = field(default=None, kw_only=True)
 
@@ -75,11 +75,29 @@ class Prediction(Displayed):
 
     @property
     def se(self) -> Any:
-        """Their standard errors."""
+        """The standard errors of the predictions."""
         return self._labelled(self._errors)
 
     def conf_int(self, alpha: float = 0.05) -> FloatArray:
-        """The lower and upper limits, along a last axis of length 2."""
+        """Compute the confidence intervals of the predictions.
+
+        Parameters
+        ----------
+        alpha : float
+            The confidence intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        array
+            Shaped as `predicted`, with a last axis that holds the lower and the upper limit.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ sex + age", sf.datasets.load("melanoma")).fit()
+        >>> fit.get_prediction({"sex": 2, "age": 60}, "survival", 1826).conf_int().round(2).tolist()
+        [[0.52, 0.73]]
+        """
         assert self._errors is not None
         value = self._values[..., None]
         margin = critical_value(alpha, self._df_design) * self._errors[..., None] * [-1, 1]
@@ -94,7 +112,27 @@ class Prediction(Displayed):
         return np.minimum(limits, 1) if self._scale == "probability" else limits
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The table `predicted, se, lower, upper`; with several times, `time` and a row for each."""
+        """Tabulate the predictions, with their standard errors and confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            The confidence intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        DataFrame
+            `predicted, se, lower, upper`. With several times there is a column `time`, and a row
+            for each.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ sex + age", sf.datasets.load("melanoma")).fit()
+        >>> fit.get_prediction({"sex": 2, "age": 60}, "survival", 1826).summary_frame().round(2)
+           predicted    se  lower  upper
+        0       0.62  0.05   0.52   0.73
+        """
         lower, upper = self.conf_int(alpha).reshape(-1, 2).T
         table = {
             "predicted": self._values.ravel(),

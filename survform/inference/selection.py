@@ -109,13 +109,14 @@ def _table(
 @saved
 @dataclass(frozen=True, repr=False)
 class Selection(Displayed):
-    """What `stepwise` chose.
+    """The model that `stepwise` chose, and the steps that led to it.
 
     Attributes
     ----------
     fit : Results
-        The chosen model. Its P values and limits take no account of the selection.
+        The chosen model. Its P values and confidence intervals take no account of the selection.
     terms : list of str
+        The terms that it has.
     steps : DataFrame
         `action, term, statistic, df, pvalue, aic`; the first row is the start.
 
@@ -138,6 +139,13 @@ class Selection(Displayed):
         -------
         DataFrame
             A copy of `steps`. The coefficients of the chosen model are in `fit.summary_frame()`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> model = sf.coxph("Surv(days, dc != 2) ~ ulc + id", sf.datasets.load("melanoma"))
+        >>> sf.stepwise(model).summary_frame()["action"].tolist()
+        ['start', 'drop']
         """
         return self.steps.copy()
 

@@ -57,7 +57,7 @@ class TextTable(SimpleTable):
 
 @saved
 class Summary(Enveloped, summary.Summary):
-    """A title and formula, facts in two columns, tables whose first row is their header, and notes.
+    """The printed summary of a fit, from its `summary()`, which can be exported in several formats.
 
     Examples
     --------

@@ -25,7 +25,10 @@ from survform.metrics.pairs import concordance_of, pair_counts
 @saved
 @dataclass(frozen=True, repr=False)
 class Concordance(Displayed):
-    """How often the one of a pair who has the event first has the higher predicted risk.
+    """The concordance, or C index, of a fit, from its `concordance()`.
+
+    Among pairs of subjects, it is the share in which the one who has the event first has the higher
+    predicted risk.
 
     Attributes
     ----------
@@ -52,7 +55,26 @@ class Concordance(Displayed):
     _df_design: int | None = None
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The table `estimate, se, lower, upper`, with one row."""
+        """Tabulate the concordance, with its standard error and confidence interval.
+
+        Parameters
+        ----------
+        alpha : float
+            The confidence intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        DataFrame
+            `estimate, se, lower, upper`, in one row.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ sex + age", sf.datasets.load("melanoma")).fit()
+        >>> fit.concordance().summary_frame().round(2)
+           estimate    se  lower  upper
+        0      0.65  0.03   0.58   0.71
+        """
         lower, upper = np.clip(
             self.estimate + critical_value(alpha, self._df_design) * self.se * np.array([-1, 1]),
             0,

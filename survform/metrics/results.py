@@ -145,9 +145,11 @@ class ValidatingResults(EffectResults):
         nrep : int, optional
             The number of bootstrap samples, by default 200. With 0 nothing is corrected.
         seed : int or numpy Generator
+            Give one to make the random draws repeatable.
         weights, id, survey, subset, missing
             Those of `newdata`, as in `sf.validate`. The fit's own subjects keep the fit's.
         alpha : float
+            The confidence intervals have the level 1 - alpha.
 
         Returns
         -------

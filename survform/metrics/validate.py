@@ -56,6 +56,7 @@ def validate(
     weights, id, survey, subset, missing, timefix
         As in `survfit`.
     alpha : float
+        The confidence intervals have the level 1 - alpha.
 
     Returns
     -------

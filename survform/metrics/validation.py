@@ -33,6 +33,7 @@ class ValidationCurve(Tabulated):
     Attributes
     ----------
     table : DataFrame
+        A row for each point of the curve.
 
     Examples
     --------
@@ -57,10 +58,22 @@ class ValidationCurve(Tabulated):
         Parameters
         ----------
         ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
         label : str, optional
             The curve's name in the legend.
         labels : dict, optional
             The text for the column of risks, which is the default name.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ sex + age", sf.datasets.load("melanoma")).fit()
+        >>> fit.validate(at=1826, nrep=0).roc().plot().get_ylabel()
+        'Sensitivity'
         """
         check_labels(labels)
         name = labelled(self._name, labels) if label is None else label
@@ -85,6 +98,7 @@ class Validation(Displayed):
         `auc`, the `brier` score, `scaled_brier` (the share of it that the risks remove), `oe`
         (observed over expected) and the calibration `slope`.
     at : float
+        The time by which the risks are predicted.
     n_dropped : int
         The rows left out for missing values.
 
@@ -148,7 +162,25 @@ class Validation(Displayed):
         return pd.concat([self._limits(find(at[block])) for block in blocks], ignore_index=True)
 
     def summary_frame(self, alpha: float | None = None) -> pd.DataFrame:
-        """`table`, at any level. The confidence interval of `oe` is symmetric on the log scale."""
+        """Tabulate the measures of discrimination and calibration, with confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            The confidence intervals have the level 1 - alpha; by default that of `table`.
+
+        Returns
+        -------
+        DataFrame
+            The rows and columns of `table`. The interval of `oe` is symmetric on the log scale.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ sex + age", sf.datasets.load("melanoma")).fit()
+        >>> list(fit.validate(at=1826, nrep=0).summary_frame().index)
+        ['harrell', 'uno', 'auc', 'brier', 'scaled_brier', 'oe', 'slope']
+        """
         if alpha is not None:
             check_alpha(alpha)
         table = self._limits(self._measures, alpha).set_axis(_index(MEASURES))
@@ -159,11 +191,12 @@ class Validation(Displayed):
         return table.assign(lower=limits[:, 0], upper=limits[:, 1])
 
     def compare(self, other: "Validation", thresholds: ArrayLike | None = None) -> pd.DataFrame:
-        """These measures less those of other risks for the same subjects.
+        """Compare two sets of risks for the same subjects: these measures less those of `other`.
 
         Parameters
         ----------
         other : Validation
+            The validation of the other risks.
         thresholds : list of float, optional
             Compare the net benefit at these too.
 
@@ -209,7 +242,7 @@ class Validation(Displayed):
         return table.assign(pvalue=chi2_pvalue(statistic.to_numpy(), 1, self._df_design))
 
     def calibration(self) -> ValidationCurve:
-        """The observed risk as a smooth function of the predicted.
+        """Estimate the calibration curve: the observed risk as a smooth function of the predicted.
 
         Returns
         -------
@@ -283,7 +316,7 @@ class Validation(Displayed):
         return self._curve(table, "net_benefit")
 
     def roc(self, thresholds: ArrayLike | None = None) -> ValidationCurve:
-        """The sensitivity and specificity of calling positive a risk that reaches a threshold.
+        """Estimate the ROC curve: the sensitivity and specificity at each threshold of risk.
 
         Parameters
         ----------
@@ -322,7 +355,28 @@ class Validation(Displayed):
     def plot(
         self, ax: "Axes | None" = None, *, label: str | None = None, labels: LabelMap = None
     ) -> "Axes":
-        """Draw the calibration curve, as `calibration().plot()` does."""
+        """Draw the calibration curve, as `calibration().plot()` does.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
+        label : str, optional
+            The curve's name in the legend.
+        labels : dict, optional
+            Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ sex + age", sf.datasets.load("melanoma")).fit()
+        >>> fit.validate(at=1826, nrep=0).plot().has_data()
+        True
+        """
         return self.calibration().plot(ax, label=label, labels=labels)
 
     def _curve(self, table: pd.DataFrame, kind: Any, histogram: Any = None) -> ValidationCurve:
@@ -345,7 +399,7 @@ def _index(names: Any) -> pd.Index:
 
 
 def _shifted(table: pd.DataFrame, optimism: Any) -> pd.DataFrame:
-    """A table of probabilities, with the estimates and their limits less the optimism."""
+    """A table of probabilities, with the estimates and confidence limits less the optimism."""
     moved = table[["estimate", "lower", "upper"]].sub(optimism, axis=0).clip(0, 1)
     return table.assign(**moved)
 

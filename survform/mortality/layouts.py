@@ -5,6 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+from survform.formula.input.source import Source
+
 BAND = r"^\s*(\d+(?:\.\d*)?)\s*(?:\+|[-\u2013]\s*\d*)?\s*$"  # such as 110+ or 1-4
 FIRST_CALENDAR_YEAR = 1000
 SEXES = ("Female", "Male", "Total")  # the columns of the Human Mortality Database's death rates
@@ -15,7 +17,7 @@ def long_layout(frame: Any, value: str, clocks: Sequence[str], usual: str) -> An
 
     `usual` is the Human Mortality Database's name for the value, or "" if the caller named it.
     """
-    if not isinstance(frame, pd.DataFrame) or not frame.columns.is_unique:
+    if not (frame := Source(frame, "RateTable").frame()).columns.is_unique:
         return frame
     absent = {str(name).lower(): name for name in clocks if name not in frame}
     if any(frame.index.names) and (absent or value not in frame):

@@ -61,6 +61,7 @@ class RateTable(Displayed):
         The columns that advance with follow-up. Each holds the lower limits of its bands, in
         years or as dates, or labels such as "1-4" and "110+". The last band is open.
     per : float
+        The person-years that a rate is for, such as 100,000.
 
     Attributes
     ----------
@@ -122,7 +123,7 @@ class RateTable(Displayed):
     def from_probabilities(
         cls, frame: Data, q: str = "q", clocks: Sequence[str] = ("age", "year"), per: float = 1
     ) -> Self:
-        """The table of the rates -log(1 - q), from probabilities of dying within one year.
+        """Make a rate table from probabilities q of dying within one year. Its rates are -log(1 - q).
 
         Parameters
         ----------
@@ -131,6 +132,11 @@ class RateTable(Displayed):
         q : str
             The column of deaths within a year, among `per` who are alive at its start.
         per : float
+            The number of people that `q` is for, such as 1000.
+
+        Returns
+        -------
+        RateTable
 
         Examples
         --------

@@ -63,9 +63,26 @@ class StateCoxResults(CoxPHResults):
         return self.model.graph.counts.copy()
 
     def transition(self, origin: Level, to: Level) -> CoxPHResults:
-        """One transition's model as a Cox fit, for its tables, residuals and checks.
+        """Return one transition's model as a Cox fit, for its tables, residuals and checks.
 
         Shared coefficients keep the estimates and the variances of the joint fit.
+
+        Parameters
+        ----------
+        origin, to
+            The state that the transition leaves, and the one that it enters.
+
+        Returns
+        -------
+        CoxPHResults
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.statecox("Surv(days, dc, censored=2) ~ age", sf.datasets.load("melanoma")).fit()
+        >>> fit.transition("start", 1).ratios().round(3)
+             ratio  lower  upper  pvalue
+        age  1.019  1.002  1.037   0.028
         """
         model, graph = self.model, self.model.graph
         position = model.position(origin, to)
@@ -110,15 +127,15 @@ class StateCoxResults(CoxPHResults):
         return {"_baseline": baseline, "_dependence": dependence}
 
     def survfit(self, *args: Any, **options: Any) -> NoReturn:
-        """Refused: use `statefit`."""
+        """Not available for several states. Use `statefit`."""
         raise SurvformError(f"survfit() {NOT_A_RISK}")
 
     def calibration(self, *args: Any, **options: Any) -> NoReturn:
-        """Refused: compare `standardize` with the function `statefit`."""
+        """Not available for several states. Compare `standardize` with the function `statefit`."""
         raise SurvformError(f"calibration() {NOT_A_RISK}")
 
     def subgroups(self, *args: Any, **options: Any) -> NoReturn:
-        """Refused: use that of one `transition`."""
+        """Not available for several states. Use `subgroups` of one `transition`."""
         origin, to = (self.model.graph.states[k] for k in self.model.graph.pairs[0])
         raise SurvformError(
             "subgroups() is for one transition at a time, as in "
@@ -126,13 +143,33 @@ class StateCoxResults(CoxPHResults):
         )
 
     def attributable_fraction(self, *args: Any, **options: Any) -> NoReturn:
-        """Refused: take the ratio of two of `standardize`'s probabilities."""
+        """Not available for several states. Take the ratio of two probabilities from `standardize`."""
         raise SurvformError(f"attributable_fraction() {NOT_A_RISK}")
 
     def concordance(
         self, newdata: Columns | None = None, *, at: float | None = None, cause: Level | None = None
     ) -> Any:
-        """Harrell's C within the transitions; with `at`, that of the risk of a competing `cause`."""
+        """Compute Harrell's C within the transitions, or for the risk of one competing cause.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            Other subjects, with their outcomes, on whom to validate the fit. They need `at`.
+        at, cause : optional
+            Rank the subjects by their predicted risk of this cause by this time.
+
+        Returns
+        -------
+        Concordance
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.statecox("Surv(days, dc, censored=2) ~ age", sf.datasets.load("melanoma")).fit()
+        >>> fit.concordance().summary_frame().round(2)
+           estimate    se  lower  upper
+        0      0.62  0.04   0.55   0.69
+        """
         if newdata is not None and at is None:
             raise SurvformError(
                 "concordance(newdata) is for one transition: use transition(origin, to).concordance() "

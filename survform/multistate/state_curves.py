@@ -57,6 +57,7 @@ class StateCurves(Displayed):
     groups : DataFrame
         A row for each set of curves.
     states : list
+        The names of the states.
     transitions : DataFrame
         How often each state (a row) was left for each other (a column), unweighted, and how many
         subjects were last seen in it.
@@ -131,15 +132,28 @@ class StateCurves(Displayed):
         return {"probability": value, "se": se, "lower": lower, "upper": upper}
 
     def summary_frame(self, times: ArrayLike | None = None) -> pd.DataFrame:
-        """The probabilities at chosen `times`, by default the times of the transitions.
+        """Tabulate the probability of being in each state, with confidence intervals.
 
-        Of a model's many transition times, the default takes an even selection.
+        Parameters
+        ----------
+        times : float or list, optional
+            When to read the curves. The default is the times of the transitions, or for a model
+            with many of them an even selection.
 
         Returns
         -------
         DataFrame
             The grouping columns and `state, time, probability, se, lower, upper`, by group, state
             and time. Past the last follow-up they are NaN, unless everyone has been absorbed.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.statefit("Surv(days, dc, censored=2) ~ sex", sf.datasets.load("melanoma"))
+        >>> curves.summary_frame(1826).query("state == 'start'").round(2)
+           sex  state    time  probability    se  lower  upper
+        0    1  start  1826.0         0.79  0.04   0.72   0.87
+        3    2  start  1826.0         0.64  0.05   0.54   0.76
         """
         if times is None:
             group, time, value, variance = self._estimator.listing()
@@ -163,12 +177,26 @@ class StateCurves(Displayed):
         return times
 
     def rmst(self, tau: float) -> pd.DataFrame:
-        """The mean time spent in each state from the start until `tau`.
+        """Estimate the mean time spent in each state from the start until `tau`.
+
+        Parameters
+        ----------
+        tau : float
+            The time up to which the mean is taken. It may not be past the last follow-up.
 
         Returns
         -------
         DataFrame
             The grouping columns and `state, rmst, se, lower, upper`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.statefit("Surv(days, dc, censored=2) ~ sex", sf.datasets.load("melanoma"))
+        >>> curves.rmst(1826).query("state == 'start'").round()
+           sex  state    rmst    se   lower   upper
+        0    1  start  1643.0  37.0  1570.0  1717.0
+        3    2  start  1463.0  64.0  1337.0  1588.0
         """
         mean, variance, _ = (part[:, 0] for part in self._at(self._tau(tau), area=True))
         margin = critical_value(self.alpha, self._df_design) * np.sqrt(variance)
@@ -177,7 +205,14 @@ class StateCurves(Displayed):
         return self._table(np.arange(len(mean)), columns)
 
     def compare(self, times: ArrayLike, reference: Level | None = None) -> pd.DataFrame:
-        """Each group's probabilities against those of a `reference` level, by default the first.
+        """Estimate the difference and the ratio of each state's probability between groups.
+
+        Parameters
+        ----------
+        times : float or list
+            When the probabilities are compared.
+        reference : optional
+            The group that the others are compared with; by default the first.
 
         Returns
         -------
@@ -195,7 +230,31 @@ class StateCurves(Displayed):
         return self._compared(as_times(times), False, reference)
 
     def compare_rmst(self, tau: float, reference: Level | None = None) -> pd.DataFrame:
-        """The same as `compare`, for the mean time in each state until `tau`."""
+        """Estimate the difference and the ratio between groups of the mean time in each state.
+
+        Parameters
+        ----------
+        tau : float
+            The time up to which the mean is taken. It may not be past the last follow-up.
+        reference : optional
+            The group that the others are compared with; by default the first.
+
+        Returns
+        -------
+        DataFrame
+            The grouping columns, `state`, `difference, se, lower, upper, pvalue` and `ratio,
+            ratio_lower, ratio_upper, ratio_pvalue`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.statefit("Surv(days, dc, censored=2) ~ sex", sf.datasets.load("melanoma"))
+        >>> curves.compare_rmst(1826)[["sex", "state", "difference", "se"]].round()
+           sex  state  difference    se
+        0    2  start      -181.0  74.0
+        1    2      1       161.0  65.0
+        2    2      3        20.0  43.0
+        """
         return self._compared(self._tau(tau), True, reference)
 
     def _compared(self, times: FloatArray, area: bool, reference: Any) -> pd.DataFrame:
@@ -235,6 +294,13 @@ class StateCurves(Displayed):
         -------
         Axes
             Of several panels, the first.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.statefit("Surv(days, dc, censored=2) ~ sex", sf.datasets.load("melanoma"))
+        >>> curves.plot(state=1).has_data()
+        True
         """
         check_option("limits", limits, [None, True, False])
         names, groups = self._named(labels), self.groups
@@ -278,7 +344,25 @@ class StateCurves(Displayed):
         return pd.concat(parts)
 
     def plot_transitions(self, ax: "Axes | None" = None, *, labels: LabelMap = None) -> "Axes":
-        """Draw the states as boxes, and the transitions as arrows with their numbers."""
+        """Draw the states as boxes, and the transitions as arrows with their numbers.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
+        labels : dict, optional
+            Words for the states, as in {"ill": "Relapse"}.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.statefit("Surv(days, dc, censored=2) ~ sex", sf.datasets.load("melanoma"))
+        >>> ax = curves.plot_transitions(labels={"start": "Alive"})
+        """
         return draw_diagram(self.transitions.to_numpy(), self._named(labels), ax)
 
     def _named(self, labels: LabelMap) -> list[str]:

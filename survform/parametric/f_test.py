@@ -36,8 +36,9 @@ class FTest(Displayed):
     pvalue : float
         Twice the smaller tail.
     lower, upper : float
-        The limits of the rate ratio, at level 1 - `alpha`.
+        The confidence interval of the rate ratio, at the level 1 - `alpha`.
     n_dropped : int
+        The number of rows left out for missing values.
 
     Examples
     --------
@@ -64,6 +65,15 @@ class FTest(Displayed):
         DataFrame
             `statistic, df, df_denom, pvalue` are the F test. `ratio, lower, upper` are the rate
             ratio, which equals the statistic, and its confidence interval.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> melanoma = sf.datasets.load("melanoma")
+        >>> sf.cox_f_test("Surv(days, dc != 2) ~ sex", melanoma).summary_frame().round(2)
+                      statistic    df  df_denom  pvalue  ratio  lower  upper
+        test
+        Cox's F test       1.92  70.0      72.0    0.01   1.92   1.21   3.08
         """
         test = {"statistic": self.statistic, "df": self.df[0], "df_denom": self.df[1]}
         ratio = {"ratio": self.statistic, "lower": self.lower, "upper": self.upper}
@@ -107,8 +117,11 @@ def cox_f_test(
     id : str or array, optional
         The subject, who must have one row only.
     subset : str or boolean array, optional
+        The rows to use, such as "age >= 50".
     missing : {"drop", "raise"}
+        Whether a row with a missing value is left out, or is an error.
     alpha : float
+        The confidence intervals have the level 1 - alpha.
 
     Returns
     -------

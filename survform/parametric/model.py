@@ -222,7 +222,9 @@ class SurvReg(LikelihoodModel):
         id, survey
             As in `coxph`.
         subset : str or boolean array, optional
+            The rows to use, such as "age >= 50".
         missing : {"drop", "raise"}
+            Whether a row with a missing value is left out, or is an error.
         timefix : bool
             Treat times that differ only by rounding as tied.
         dist : str or Distribution
@@ -332,7 +334,7 @@ class SurvReg(LikelihoodModel):
                 optimum = super().maximize(optimum.params, maxiter)
         if not maxiter:
             return optimum
-        value = optimum.value  # from before the last step, which may still show in the errors
+        value = optimum.value  # from before the last step, which may still show in the variance
         if optimum.converged and newton_step(*value[1:]) @ value.score > 1e-20 * abs(value.loglike):
             optimum = replace(optimum, value=self.penalized(optimum.params))
         return boundaries.judged(optimum, self.layout)

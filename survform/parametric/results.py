@@ -167,7 +167,7 @@ class SurvRegResults(PredictingResults):
     def distribution_params(
         self, newdata: Columns | None = None, alpha: float = 0.05
     ) -> pd.DataFrame:
-        """The distribution's parameters on their natural scale, with limits.
+        """Estimate the distribution's parameters on their natural scale, with confidence intervals.
 
         `lambda` and `gamma` are those of Lee and Go (1997), such as S = exp(-(lambda t)^gamma) for
         the Weibull model in either metric; `mu` and `sigma` are the location and scale of log
@@ -178,6 +178,7 @@ class SurvRegResults(PredictingResults):
         newdata : DataFrame or dict, optional
             By default all covariates and the offset are 0, in each stratum.
         alpha : float
+            The confidence intervals have the level 1 - alpha.
 
         Returns
         -------
@@ -226,7 +227,7 @@ class SurvRegResults(PredictingResults):
         return SmoothSubjects(*own, layout.family.cumhaz, predictors, *always), shown
 
     def residuals(self, kind: Kind = "martingale", *, weighted: bool | None = None) -> Any:
-        """Residuals in input order, with the input's labels.
+        """Compute residuals for the rows in use, with the input's labels and in its order.
 
         Parameters
         ----------
@@ -238,6 +239,11 @@ class SurvRegResults(PredictingResults):
             parameter.
         weighted : bool, optional
             Multiply by the weights; by default only "dfbeta" and "dfbetas" are.
+
+        Returns
+        -------
+        Series or DataFrame
+            As `kind` describes.
 
         References
         ----------
@@ -261,7 +267,32 @@ class SurvRegResults(PredictingResults):
         labels: LabelMap = None,
         ax: "Axes | None" = None,
     ) -> "Axes":
-        """As for every fit. The plot of "cox-snell" allows for interval censoring too."""
+        """Draw residuals with a smooth, which is level if the model holds.
+
+        Parameters
+        ----------
+        kind : str
+            As in `residuals`. "cox-snell" without `against` draws their cumulative hazard, which
+            should be the diagonal, and allows for interval censoring.
+        against : str, Series or array, optional
+            A column of the model, or a value for each row of the data. By default it is the linear
+            predictor.
+        labels : dict, optional
+            Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
+        ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.survreg("Surv(days, dc != 2) ~ age", sf.datasets.load("melanoma")).fit()
+        >>> fit.plot_residuals(against="age").get_xlabel()
+        'age'
+        """
         if kind == "cox-snell" and against is None:
             return self.plot(kind="cox-snell", by=[], ax=ax)
         return super().plot_residuals(kind, against, labels=labels, ax=ax)
@@ -347,6 +378,7 @@ class SurvRegResults(PredictingResults):
         Parameters
         ----------
         ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
         kind : {"ratios", "survival", "hazard", "probability", "cox-snell"}, optional
             A forest plot; fitted over Kaplan-Meier curves; the hazard's shape; the curves on the
             family's probability paper; or the cumulative hazard of the Cox-Snell residuals. By
@@ -356,10 +388,15 @@ class SurvRegResults(PredictingResults):
         newdata : DataFrame or dict, optional
             Whose hazards to draw, in place of a typical subject of each group.
         method : {"wald", "profile"}
-            The limits of the ratios.
+            How the confidence intervals of the ratios are found.
         alpha : float
+            The confidence intervals have the level 1 - alpha.
         labels : dict, optional
             Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
+
+        Returns
+        -------
+        Axes
 
         Examples
         --------

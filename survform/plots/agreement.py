@@ -1,4 +1,4 @@
-"""Observed values, with their limits, against those that a model fits."""
+"""Observed values, with their confidence intervals, against those that a model fits."""
 
 import textwrap
 from typing import TYPE_CHECKING, Any
@@ -22,7 +22,7 @@ def observed_against_fitted(
 ) -> "Axes":
     """Draw a table of `label, fitted, observed, lower, upper`, and optionally `time`.
 
-    Limits are left out where the points are too many, and labels where they would collide.
+    Intervals are left out where the points are too many, and labels where they would collide.
     """
     times = points["time"].unique() if "time" in points else np.zeros(1)
     ax = axes(ax, (6.4 if len(times) > 1 else 5.6, 5.0))

@@ -1,4 +1,4 @@
-"""Curves over time, with limits, censoring marks and a table of numbers at risk."""
+"""Curves over time, with confidence intervals, censoring marks and a table of numbers at risk."""
 
 import textwrap
 from collections.abc import Callable, Sequence

@@ -151,6 +151,7 @@ class PredictingResults(ValidatingResults):
             "survival" or "cumhaz", at `times`; "quantile"; "linear", which is x'b plus any offset,
             not centred; or "risk", its exponential. The class's docstring lists any others.
         times : float or list, optional
+            The times at which to predict, for a quantity that depends on time.
         q : float or list, optional
             For "quantile", the share who have had the event; by default 0.5, for the median.
         start_time : float or array, optional
@@ -180,7 +181,17 @@ class PredictingResults(ValidatingResults):
         q: ArrayLike | None = None,
         start_time: ArrayLike | None = None,
     ) -> Prediction:
-        """As `predict`, with standard errors and confidence intervals.
+        """Predict as `predict` does, with standard errors and confidence intervals.
+
+        Parameters
+        ----------
+        newdata, which, times, q, start_time
+            As in `predict`.
+
+        Returns
+        -------
+        Prediction
+            With `summary_frame()` and `plot()`.
 
         Examples
         --------
@@ -266,7 +277,9 @@ class PredictingResults(ValidatingResults):
         start_time : float or array, optional
             Give survival conditional on reaching this time: one for all, or one for each row or path.
         conf_type : {"log", "log-log", "plain", "logit", "arcsin"}
+            The scale on which the confidence intervals are symmetric.
         alpha : float
+            The confidence intervals have the level 1 - alpha.
 
         Returns
         -------
@@ -340,7 +353,7 @@ class PredictingResults(ValidatingResults):
         conf_type: ConfType = "log",
         alpha: float = 0.05,
     ) -> Curves:
-        """The subjects' mean predicted survival, had they all the covariate values of `at`.
+        """Estimate adjusted survival curves: mean survival if everyone had the values of `at`.
 
         This is direct adjustment, or the g-formula. The result's `compare_risk`,
         `compare_survival` and `compare_rmst` give differences and ratios.
@@ -359,6 +372,7 @@ class PredictingResults(ValidatingResults):
             drawn from, or these very subjects. The default is "population" for the fit's own
             subjects, and "sample" for `data`.
         start_time : float, optional
+            Give survival conditional on reaching this time.
         conf_type, alpha
             As in `survfit`.
 
@@ -427,7 +441,7 @@ class PredictingResults(ValidatingResults):
         labels: LabelMap = None,
         ax: "Axes | None" = None,
     ) -> "Axes":
-        """Draw residuals with a smooth, which under the model is level.
+        """Draw residuals with a smooth, which is level if the model holds.
 
         Parameters
         ----------
@@ -437,7 +451,13 @@ class PredictingResults(ValidatingResults):
         against : str, Series or array, optional
             A column of the model, or a value for each row of the data. By default the linear predictor.
         labels : dict, optional
+            Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
         ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        Axes
 
         Examples
         --------

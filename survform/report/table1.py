@@ -84,7 +84,9 @@ def table1(
     id : str or array, optional
         Each person is described once, by the first of their rows.
     survey : Survey, optional
+        Sampling weights and their design, for design-based standard errors.
     subset : str or boolean array, optional
+        The rows to use, such as "age >= 50".
     missing : {"drop", "raise"}
         For a row with no group. One that lacks a variable is left out of that variable only.
     robust : bool, optional

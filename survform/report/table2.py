@@ -77,6 +77,7 @@ def table2(
     labels : dict, optional
         Words for columns and levels, as in `ratio_table`. The key "pyears" names the person-time.
     alpha : float
+        The confidence intervals have the level 1 - alpha.
     weights, id, subset, **options
         For `model`, with any others that it takes, such as `survey=` or `ties=`. With
         `statecox`, name the transition too: `transition=("ill", "dead")`.

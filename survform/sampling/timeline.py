@@ -50,6 +50,7 @@ def timeline(
         A cohort, or the result of `sample_ncc` or `sample_case_cohort`, whose controls or
         subcohort are then marked. Of more than 300 subjects, evenly spaced ones are drawn.
     ax : Axes, optional
+        The axes to draw on. By default a new figure is made.
     sampled : DataFrame or str, optional
         To show a sample within its whole cohort: what either sampler drew from `data`, or the
         column that marks a subcohort.

@@ -67,7 +67,22 @@ class Table(Displayed):
         return self.layout.notes
 
     def summary_frame(self) -> pd.DataFrame:
-        """A copy of `frame`."""
+        """Return the unrounded numbers as a tidy table.
+
+        Returns
+        -------
+        DataFrame
+            A copy of `frame`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ sex + age", sf.datasets.load("melanoma")).fit()
+        >>> sf.ratio_table(fit).summary_frame()[["variable", "ratio"]].round(2)
+          variable  ratio
+        0      sex   1.74
+        1      age   1.03
+        """
         return self.frame.copy()
 
     def save(self, path: str | os.PathLike[str], caption: str = "") -> None:
@@ -79,6 +94,7 @@ class Table(Displayed):
             Its suffix chooses the format: .docx, .xlsx, .html, .tex, .md or .csv. The first two
             need the `report` extra, and LaTeX needs the booktabs package.
         caption : str, optional
+            The title above the table.
 
         Examples
         --------
@@ -101,6 +117,10 @@ class Table(Displayed):
             In a narrow one, such as a panel of a grid, the text is made smaller to fit.
         labels : dict, optional
             For what the table's own labels left as it was.
+
+        Returns
+        -------
+        Axes
 
         Examples
         --------

@@ -43,7 +43,7 @@ def ipcw(
     missing: Missing = "drop",
     timefix: bool = True,
 ) -> Weights:
-    """Weights for censoring that depends on covariates, from a Cox model of being lost.
+    """Estimate inverse-probability-of-censoring weights, from a Cox model of being lost.
 
     A row's weight is 1 over the subject's probability of not having been lost by its start, so
     the rows should be short. An analysis takes these weights as known, and says so.
@@ -63,6 +63,10 @@ def ipcw(
         As in `ipw`.
     timefix : bool
         Treat times that differ only by rounding as tied.
+
+    Returns
+    -------
+    Weights
 
     References
     ----------

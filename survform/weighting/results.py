@@ -68,7 +68,9 @@ class Treatments:
 @saved
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Weights(EstimatedWeights, Displayed):
-    """What `ipw` and `ipcw` give, to pass as `weights=` with the same data. Two of them multiply.
+    """Estimated weights, from `ipw` or `ipcw`.
+
+    Pass them as `weights=` to an analysis of the same data. Two of them can be multiplied.
 
     Attributes
     ----------
@@ -141,7 +143,23 @@ class Weights(EstimatedWeights, Displayed):
         return table.iloc[:, 1].rename("propensity") if table.shape[1] == 2 else table
 
     def summary_frame(self) -> pd.DataFrame:
-        """The table `group, n, ess, mean, min, max` of the weights: by treatment, and in all."""
+        """Tabulate the distribution of the weights, by treatment and overall.
+
+        Returns
+        -------
+        DataFrame
+            `group, n`, the effective sample size `ess`, and the weights' `mean, min, max`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> weights = sf.ipw("ulc == 1 ~ age + sex", sf.datasets.load("melanoma"))
+        >>> weights.summary_frame().round(1)
+           group    n    ess  mean  min  max
+        0  False  115  110.9   1.0  0.7  1.6
+        1   True   90   85.1   1.0  0.6  1.7
+        2    All  205  196.0   1.0  0.6  1.7
+        """
         rows = self._rows()
         parts = list(rows.groupby("group", observed=True)["weight"]) * (self.treatments is not None)
         return pd.DataFrame(
@@ -153,11 +171,26 @@ class Weights(EstimatedWeights, Displayed):
         )
 
     def balance(self) -> pd.DataFrame:
-        """The standardized mean difference of each column of the model: `smd_before, smd_after`.
+        """Tabulate each covariate's standardized mean difference, before and after weighting.
 
         It is the second treatment's mean less the first's, or among three or more the highest
         less the lowest. Both are in units of the pooled standard deviation before weighting, so
         that only a change in the means shows. Visits are pooled.
+
+        Returns
+        -------
+        DataFrame
+            `smd_before, smd_after`, with a row for each column of the propensity model.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> weights = sf.ipw("ulc == 1 ~ age + sex", sf.datasets.load("melanoma"))
+        >>> weights.balance().round(2)
+                smd_before  smd_after
+        column
+        age           0.25      -0.01
+        sex           0.34      -0.00
         """
         own = self._treatments("balance()")
         return own.differences(self.base[own.rows], self._whole[own.rows])
@@ -169,7 +202,7 @@ class Weights(EstimatedWeights, Displayed):
         ax: "Axes | None" = None,
         labels: LabelMap = None,
     ) -> "Axes":
-        """Draw a check of the weights.
+        """Draw the balance of the covariates, the overlap of the groups or the spread of the weights.
 
         Parameters
         ----------
@@ -177,8 +210,20 @@ class Weights(EstimatedWeights, Displayed):
             Love's plot of `balance()`, the default for `ipw`; each group's propensity scores,
             before and after weighting; or the spread of the weights, by time or by treatment.
         ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
         labels : dict, optional
             Words for columns, and for levels, as in {"treated=1": "Statin"}.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> weights = sf.ipw("ulc == 1 ~ age + sex", sf.datasets.load("melanoma"))
+        >>> weights.plot("overlap").has_data()
+        True
         """
         check_option("kind", kind, (None, "balance", "overlap", "weights"))
         if kind == "weights" or (kind is None and self.treatments is None):

@@ -54,7 +54,7 @@ def ipw(
     subset: PerRow | None = None,
     missing: Missing = "drop",
 ) -> Weights:
-    """Weights that make the treatment groups alike in some covariates, from a logistic model.
+    """Estimate inverse-probability-of-treatment weights, from a logistic propensity model.
 
     Pass the result as `weights=` to any analysis of the same data. Its standard errors then allow
     for the estimation of the weights.
@@ -88,6 +88,12 @@ def ipw(
     subset : str or boolean array, optional
         The other rows get no weight, and analyses drop them.
     missing : {"drop", "raise"}
+        Whether a row with a missing value is left out, or is an error.
+
+    Returns
+    -------
+    Weights
+        With `balance()`, `summary_frame()` and `plot()`.
 
     References
     ----------

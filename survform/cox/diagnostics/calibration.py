@@ -48,6 +48,7 @@ class Calibration(Displayed):
         `group, n` (its rows), `lowest, highest` (its scores), and the `observed` and `expected`
         events.
     observed, predicted : Curves
+        Each group's Kaplan-Meier curve, and the curve that the model predicts for it.
 
     Examples
     --------
@@ -75,6 +76,15 @@ class Calibration(Displayed):
         DataFrame
             `group, time, at_risk`; the Kaplan-Meier estimate `observed`, with its confidence
             interval `lower, upper`; and the model's `predicted` survival.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ sex + age", sf.datasets.load("melanoma")).fit()
+        >>> fit.calibration(2).summary_frame(1826).round(2)
+           group    time  at_risk  observed  lower  upper  predicted
+        0      1  1826.0       66      0.81   0.74   0.89       0.82
+        1      2  1826.0       56      0.65   0.56   0.75       0.64
         """
         if times is None:
             times = np.unique(self.observed.summary_frame().query("events > 0")["time"])
@@ -90,7 +100,30 @@ class Calibration(Displayed):
         at_risk: PerRow | None = None,
         labels: LabelMap = None,
     ) -> "Axes":
-        """Draw the Kaplan-Meier curves, and dashed those of the model. Options are `Curves.plot`'s."""
+        """Draw each group's Kaplan-Meier curve, with the model's prediction as a dashed line.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
+        limits : bool
+            Shade the confidence intervals of the Kaplan-Meier curves.
+        at_risk : bool or list of times, optional
+            Whether to show the numbers at risk, or at which times, as in `Curves.plot`.
+        labels : dict, optional
+            Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ sex + age", sf.datasets.load("melanoma")).fit()
+        >>> fit.calibration(3).plot().get_ylabel()
+        'Survival probability'
+        """
         ax = self.observed.plot(
             ax, limits=limits, censor_marks=False, at_risk=at_risk, labels=labels
         )

@@ -40,6 +40,7 @@ class Assessment(Tabulated):
         variable, and "ph" for the proportional hazards of a coefficient. `df` is NaN: the P values
         come from simulation.
     nsim : int
+        The number of simulated paths.
 
     Examples
     --------
@@ -62,7 +63,9 @@ class Assessment(Tabulated):
         check: Literal["form", "ph"] | None = None,
         labels: LabelMap = None,
     ) -> "Axes":
-        """Draw each observed path over twenty simulated ones.
+        """Draw each observed path of cumulative residuals over twenty that the model simulates.
+
+        A path that strays from the simulated ones is evidence against the model.
 
         Parameters
         ----------
@@ -79,6 +82,13 @@ class Assessment(Tabulated):
         -------
         Axes
             The first panel; its `figure` holds them all.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ sex + age", sf.datasets.load("melanoma")).fit()
+        >>> fit.assess(nsim=50, seed=1).plot(term="age", check="form").get_ylabel()
+        'Cumulative residual'
         """
         check_option("check", check, (None, "form", "ph"))
         table = self.table.iloc[:-1]

@@ -95,6 +95,7 @@ class PHCheck(Tabulated):
     table : DataFrame
         `statistic, df, pvalue`, with a row for each term and one named GLOBAL.
     transform : str
+        The scale of time in which a trend was sought.
 
     Examples
     --------
@@ -130,13 +131,31 @@ class PHCheck(Tabulated):
         return time, g
 
     def effects(self, df: int = 4, alpha: float = 0.05) -> pd.DataFrame:
-        """Each coefficient through time, as `plot` draws it: `term, time, coef, se, lower, upper`.
+        """Estimate each coefficient as a smooth function of time, as `plot` draws it.
 
         Parameters
         ----------
         df : int
-            Of the natural spline in transformed time; 2 gives a straight line.
+            The degrees of freedom of the natural spline in transformed time; 2 gives a line.
         alpha : float
+            The confidence intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        DataFrame
+            `term, time, coef, se, lower, upper`, where `coef` is the log hazard ratio at that time.
+
+        References
+        ----------
+        Grambsch, P. M. and Therneau, T. M. (1994). Proportional hazards tests and diagnostics based
+        on weighted residuals. Biometrika 81, 515-526.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ sex + age", sf.datasets.load("melanoma")).fit()
+        >>> list(fit.check_ph().effects())
+        ['term', 'time', 'coef', 'se', 'lower', 'upper']
         """
         (time, g), table = self._monotone_scale(), self._trends(df, alpha)
         return table.assign(x=np.interp(table["x"], g, time)).rename(columns={"x": "time"})
@@ -151,7 +170,9 @@ class PHCheck(Tabulated):
         alpha: float = 0.05,
         labels: LabelMap = None,
     ) -> "Axes":
-        """Draw beta(t) with its limits, and the fit's constant as a dashed line.
+        """Draw each log hazard ratio against time, with its confidence band.
+
+        The dashed line is the fitted coefficient. Under proportional hazards the curve follows it.
 
         Parameters
         ----------
@@ -164,6 +185,7 @@ class PHCheck(Tabulated):
         residuals : bool
             Show the scaled Schoenfeld residuals, or an even sample of very many.
         alpha : float
+            The confidence intervals have the level 1 - alpha.
         labels : dict, optional
             Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
 
@@ -171,6 +193,13 @@ class PHCheck(Tabulated):
         -------
         Axes
             The first panel; its `figure` holds them all.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ sex + age", sf.datasets.load("melanoma")).fit()
+        >>> fit.check_ph().plot(term="age").get_ylabel()
+        'Log hazard ratio'
         """
         scaled, (time, g), trends = self._scaled, self._monotone_scale(), self._trends(df, alpha)
         rows = chosen_panels(term, scaled.params.index, self._pvalues.to_numpy(), ax)

@@ -14,13 +14,13 @@ class WithoutCoxChecks:
         raise SurvformError(f"{name}() is not available for {self._kind}. {advice}")
 
     def check_ph(self, *args: Any, **options: Any) -> Any:
-        """Refused: test an interaction with time instead."""
+        """Not available for this model. Test an interaction with time instead."""
         self._refuse("check_ph", "Add a term such as x:after(365), and test that.")
 
     def assess(self, *args: Any, **options: Any) -> NoReturn:
-        """Refused: test a spline, or an interaction with time, instead."""
+        """Not available for this model. Test a spline, or an interaction with time, instead."""
         self._refuse("assess", "Add a term such as ns(x, 3) or x:after(365), and test that.")
 
     def calibration(self, *args: Any, **options: Any) -> NoReturn:
-        """Refused: it belongs to the plain Cox model."""
+        """Not available for this model, but only for the plain Cox model."""
         self._refuse("calibration", "It is for a plain coxph() fit.")

@@ -236,12 +236,24 @@ class SharedFrailty(LikelihoodModel):
         Parameters
         ----------
         start_params : array or Series, optional
+            Where the search for the estimates starts.
         method : {"newton"}
         maxiter : int, optional
             The most steps at each trial variance; by default 100. With 0 the coefficients stay
             at the start, and only the variance and the effects are estimated.
         disp : bool
             Print how the search ended.
+
+        Returns
+        -------
+        SharedFrailtyResults
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> melanoma = sf.datasets.load("melanoma")
+        >>> sf.coxph("Surv(days, dc != 2) ~ C(ulc) + frailty(year)", melanoma).fit().converged
+        True
         """
         if method != "newton":
             raise SurvformError(f'method={method!r} cannot fit a frailty(). Use method="newton".')

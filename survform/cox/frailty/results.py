@@ -144,7 +144,17 @@ class SharedFrailtyResults(RiskSetChecks, WithoutCoxChecks, AbsoluteRiskResults)
         return BoundaryTest(gain, 1, "No frailty (half the tail)")
 
     def frailty_conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
-        """Profile-likelihood limits for the variance of a gamma frailty.
+        """Find the profile-likelihood confidence interval for the variance of a gamma frailty.
+
+        Parameters
+        ----------
+        alpha : float
+            The confidence intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        tuple of float
+            The lower and the upper confidence limit.
 
         Examples
         --------
@@ -175,11 +185,16 @@ class SharedFrailtyResults(RiskSetChecks, WithoutCoxChecks, AbsoluteRiskResults)
     def frailties(self, alpha: float = 0.05) -> pd.DataFrame:
         """The estimated frailty of each cluster: the factor by which it multiplies the hazard.
 
+        Parameters
+        ----------
+        alpha : float
+            The confidence intervals have the level 1 - alpha.
+
         Returns
         -------
         DataFrame
-            The cluster's column, then `events, effect, se, frailty, lower, upper`. `effect` is
-            the log of `frailty`, and the limits are Wald's on that scale.
+            The cluster's column, then `events, effect, se, frailty, lower, upper`. `effect` is the
+            log of `frailty`, and the confidence intervals are Wald's on that scale.
 
         Examples
         --------
@@ -215,7 +230,28 @@ class SharedFrailtyResults(RiskSetChecks, WithoutCoxChecks, AbsoluteRiskResults)
         *,
         weighted: bool | None = None,
     ) -> pd.Series:
-        """As for a Cox fit, with each row's estimated frailty in its expected events."""
+        """Compute the residuals of a Cox fit, with each row's frailty in its expected events.
+
+        Parameters
+        ----------
+        kind : {"martingale", "deviance", "cox-snell"}
+            Each is as in `CoxPHResults.residuals`.
+        weighted : bool, optional
+            Multiply the residuals by the case weights.
+
+        Returns
+        -------
+        Series
+            With the labels of the input's rows.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> melanoma = sf.datasets.load("melanoma")
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ C(ulc) + frailty(year)", melanoma).fit()
+        >>> len(fit.residuals())
+        205
+        """
         check_option("kind", kind, ("martingale", "deviance", "cox-snell"))
         weighted, sample = is_weighted(kind, weighted), self.model.sample
         return with_weights(sample, from_expected(sample, self._state.expected(), kind), weighted)

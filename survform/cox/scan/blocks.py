@@ -20,7 +20,7 @@ COLLINEAR, FLATTENED = 1e-6, 1e-4
 
 
 class Row(NamedTuple):
-    """What a scan finds for one exposure. `low` and `high` are the limits of `coef`."""
+    """What a scan finds for one exposure. `low` and `high` are the confidence limits of `coef`."""
 
     n: int = 0
     events: int = 0

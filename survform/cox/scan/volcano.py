@@ -30,6 +30,7 @@ def volcano(
     table : DataFrame
         From `scan`. Rows without an estimate are left out.
     ax : Axes, optional
+        The axes to draw on. By default a new figure is made.
     alpha : float
         The false discovery rate, below which points are coloured.
     top : int

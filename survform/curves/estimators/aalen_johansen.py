@@ -1,7 +1,7 @@
 """The Aalen-Johansen estimate of the cumulative incidence of competing causes.
 
 It is the special case of `AalenJohansen` in which only one state is ever left. The product of
-matrices then has a closed form, which gives the curves and their errors several times as fast.
+matrices then has a closed form, which gives curves and standard errors several times as fast.
 """
 
 import numpy as np

@@ -36,13 +36,14 @@ if TYPE_CHECKING:
 
 @saved
 class CumulativeIncidence(Displayed):
-    """The probability of having failed from each cause by each time; `cuminc` makes it.
+    """The probability of having had each competing event by each time, from `cuminc`.
 
     Attributes
     ----------
     groups : DataFrame
         A row for each set of curves.
     causes : list
+        The codes of the causes.
     n_dropped : int
         Rows left out for missing values.
 
@@ -56,7 +57,7 @@ class CumulativeIncidence(Displayed):
 
     _df_design: int | None = None
     _robust = False
-    _states: AalenJohansen | None = None  # the rows, where the counts do not give the errors
+    _states: AalenJohansen | None = None  # the rows, where the counts do not give the variance
 
     def __init__(
         self,
@@ -92,22 +93,38 @@ class CumulativeIncidence(Displayed):
 
     @property
     def conf_type(self) -> ConfType:
-        """The scale on which limits are symmetric."""
+        """The scale on which the confidence intervals are symmetric."""
         return self._conf_type
 
     @property
     def alpha(self) -> float:
-        """Limits are at level 1 - alpha."""
+        """The confidence intervals have the level 1 - alpha."""
         return self._alpha
 
     def summary_frame(self, times: ArrayLike | None = None) -> pd.DataFrame:
-        """The curves at the times where someone leaves, or at chosen `times`.
+        """Tabulate the cumulative incidence of each cause, with confidence intervals.
+
+        Parameters
+        ----------
+        times : float or list, optional
+            When to read the curves; by default at each time of an event or a censoring.
 
         Returns
         -------
         DataFrame
             The grouping columns and `cause, time, incidence, se, lower, upper`, by group, cause
             and time. Past the last follow-up they are NaN, unless everyone has failed.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.cuminc("Surv(days, dc, censored=2) ~ sex", sf.datasets.load("melanoma"))
+        >>> curves.summary_frame(1826).round(2)
+           sex  cause    time  incidence    se  lower  upper
+        0    1      1  1826.0       0.17  0.03   0.12   0.25
+        1    1      3  1826.0       0.04  0.02   0.02   0.09
+        2    2      1  1826.0       0.31  0.05   0.22   0.43
+        3    2      3  1826.0       0.05  0.02   0.02   0.13
         """
         steps, n_causes = self._steps, len(self.causes)
         if times is None:
@@ -136,7 +153,12 @@ class CumulativeIncidence(Displayed):
         return with_levels(self.groups, group[place], columns)
 
     def rmst(self, tau: float) -> pd.DataFrame:
-        """The mean time lost to each cause from the start until `tau`: the area under its curve.
+        """Estimate the mean time lost to each cause until `tau`, which is the area under its curve.
+
+        Parameters
+        ----------
+        tau : float
+            The time up to which the mean is taken. It may not be past the last follow-up.
 
         Returns
         -------
@@ -178,9 +200,10 @@ class CumulativeIncidence(Displayed):
         )
 
     def test(self, rho: float = 0) -> pd.DataFrame:
-        """Gray's test that the groups have the same incidence, within any `strata()`.
+        """Test that the groups have the same cumulative incidence, by Gray's test.
 
-        Where the curves' errors are robust or design-based, so is the variance of the scores.
+        The test is stratified by any `strata()`. It is robust or design-based where the standard
+        errors of the curves are.
 
         Parameters
         ----------
@@ -196,6 +219,16 @@ class CumulativeIncidence(Displayed):
         ----------
         Gray, R. J. (1988). A class of K-sample tests for comparing the cumulative incidence of a
         competing risk. Annals of Statistics 16, 1141-1154.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.cuminc("Surv(days, dc, censored=2) ~ sex", sf.datasets.load("melanoma"))
+        >>> curves.test().round(3)
+               statistic  df  pvalue
+        cause
+        1          5.814   1   0.016
+        3          0.854   1   0.355
         """
         if self._untestable:
             raise SurvformError(self._untestable)
@@ -223,14 +256,26 @@ class CumulativeIncidence(Displayed):
         Parameters
         ----------
         ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
         cause : optional
             One cause or a list of them; by default all.
         limits : bool, optional
-            Shade the pointwise limits. By default, up to four curves are.
+            Shade the pointwise confidence intervals. By default that is done for up to four curves.
         at_risk : bool or list of times, optional
             The table of numbers at risk; by default it is there for up to eight groups.
         labels : dict, optional
             Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> curves = sf.cuminc("Surv(days, dc, censored=2) ~ sex", sf.datasets.load("melanoma"))
+        >>> curves.plot(cause=1).has_data()
+        True
         """
         text = "Cumulative incidence", self._time_label, self._notes
         parts = self._steps, self._shape, CurveErrors(), self.groups

@@ -1,4 +1,4 @@
-"""The Kaplan-Meier and Nelson-Aalen estimates from counts, with Greenwood's or robust errors."""
+"""The Kaplan-Meier and Nelson-Aalen estimates from counts, with Greenwood's or a robust variance."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -75,7 +75,7 @@ class Greenwood(CurveErrors):
 @saved
 @dataclass(frozen=True)
 class Robust(Greenwood):
-    """The same curves with jackknife errors, for clusters and for sampling weights."""
+    """The same curves with jackknife standard errors, for clusters and for sampling weights."""
 
     jackknife: Jackknife
 

@@ -65,25 +65,28 @@ def survfit(
         `cluster()`, `after()` and `tcut()` may be used, and `strata()` forms groups too.
     data : DataFrame
     weights : str or array, optional
-        Whole numbers are frequencies; others are sampling weights, and make errors robust.
+        Whole numbers are frequencies. Others are sampling weights, and make the standard errors
+        robust.
     id : str or array, optional
         What joins the rows of one subject. They must not overlap.
     survey : Survey, optional
         Sampling weights and their design, for design-based standard errors.
     subset : str or mask, optional
+        The rows to use, such as "age >= 50".
     missing : {"drop", "raise"}
+        Whether a row with a missing value is left out, or is an error.
     method : {"kaplan-meier", "nelson-aalen", "fleming-harrington"}
         The last two give exp(-cumhaz), as R's `stype=2`; Fleming and Harrington's cumulative
         hazard takes tied events in turn, as `ctype=2`.
     conf_type : {"log", "log-log", "plain", "logit", "arcsin"}
-        The scale on which limits are symmetric.
+        The scale on which the confidence intervals are symmetric.
     alpha : float
-        Limits are at level 1 - alpha.
+        The confidence intervals have the level 1 - alpha.
     start_time : float, optional
         Make the curves conditional on reaching this time.
     robust : bool, optional
-        Jackknife errors in place of Greenwood's; by default with `cluster()`, sampling weights, or
-        several events of one subject.
+        Use jackknife standard errors in place of Greenwood's. By default they are used with
+        `cluster()`, sampling weights, or several events of one subject.
     timefix : bool
         Whether times that differ only by rounding are tied.
 
@@ -196,8 +199,8 @@ def cuminc(
     data, weights, id, survey, subset, missing, conf_type, alpha, start_time, timefix
         As in `survfit`.
     robust : bool, optional
-        Errors are always the jackknife's. True reads whole weights as sampling weights, and False
-        reads fractional ones as frequencies.
+        The standard errors are always the jackknife's. True reads whole weights as sampling
+        weights, and False reads fractional ones as frequencies.
 
     Returns
     -------

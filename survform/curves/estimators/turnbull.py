@@ -18,7 +18,7 @@ from survform.curves.runs import quotient
 
 TOLERANCE, MOST_ITERATIONS = 1e-9, 500
 
-# The errors of more jumps than this are found only where the information is tridiagonal.
+# Standard errors of more jumps than this are found only where the information is tridiagonal.
 MOST_JUMPS = 5000
 
 
@@ -210,7 +210,7 @@ def _newton_step(likelihood: Likelihood, jumps: FloatArray) -> FloatArray:
 
 
 def check_steps(size: int) -> None:
-    """Robust errors need a full matrix of steps x steps."""
+    """Robust standard errors need a full matrix of steps x steps."""
     if size > MOST_JUMPS:
         raise SurvformError(
             f"Turnbull's estimate has over {MOST_JUMPS:,} steps, too many for the robust standard "

@@ -41,7 +41,7 @@ class Unrelated(CurveErrors):
 @saved_as("RelatedTurnbull")
 @dataclass(frozen=True)
 class Related(Unrelated):
-    """Turnbull's curves with robust errors: `cov` is that of survival in the rows of `steps`."""
+    """Turnbull's curves with a robust variance: `cov` is that of survival in the rows of `steps`."""
 
     steps: Steps
     cov: FloatArray

@@ -115,7 +115,7 @@ class SurvDiff(OneTest):
         return NAMES[self._test.method].format(rho=self._test.rho, gamma=self._test.gamma)
 
     def tests(self, scores: Sequence[float] | Mapping[Any, float] | None = None) -> pd.DataFrame:
-        """Breslow's statistics: the overall test and, given `scores`, that for trend.
+        """Test for any difference between the groups and, given their `scores`, for a trend.
 
         Parameters
         ----------
@@ -134,6 +134,13 @@ class SurvDiff(OneTest):
         International Statistical Review 43, 45-57.
 
         Tarone, R. E. (1975). Tests for trend in life table analysis. Biometrika 62, 679-682.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> test = sf.survdiff("Surv(months, relapse) ~ arm", sf.datasets.load("rhabdomyosarcoma"))
+        >>> test.tests(scores=[0, 1, 2]).loc["trend"].round(3).to_dict()
+        {'statistic': 9.149, 'df': 1.0, 'pvalue': 0.002}
         """
         u, cov = self._corrected(self.scores.to_numpy()), self.cov.to_numpy()
         tables, expected = self._tables, self._expected
@@ -160,7 +167,7 @@ class SurvDiff(OneTest):
         return tabulate_tests(rows, df_design=self._df_design)
 
     def pairwise(self, method: str = "holm") -> pd.DataFrame:
-        """The same test on the data of each pair of groups alone.
+        """Compare each pair of groups by the same test, on the data of those two alone.
 
         Parameters
         ----------
@@ -174,6 +181,16 @@ class SurvDiff(OneTest):
         DataFrame
             `group1, group2, statistic, df, pvalue, pvalue_adjusted`. A pair that is never at risk
             together has no test, and does not count in the correction.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> test = sf.survdiff("Surv(months, relapse) ~ arm", sf.datasets.load("rhabdomyosarcoma"))
+        >>> test.pairwise().round(3)
+          group1 group2  statistic  df  pvalue  pvalue_adjusted
+        0     IA     IB      5.605   1   0.018            0.036
+        1     IA    IIA      7.325   1   0.007            0.020
+        2     IB    IIA      0.786   1   0.375            0.375
         """
         from statsmodels.stats.multitest import multipletests
 
@@ -190,19 +207,36 @@ class SurvDiff(OneTest):
         return pd.DataFrame(columns | {"pvalue": pvalue, "pvalue_adjusted": adjusted})
 
     def rate_ratios(self, reference: Level | None = None, alpha: float = 0.05) -> pd.DataFrame:
-        """Each group's death rate against that of a `reference` level, by default the first.
+        """Estimate each group's event rate relative to that of a reference group.
+
+        Parameters
+        ----------
+        reference : optional
+            The group that the others are compared with; by default the first.
+        alpha : float
+            The confidence intervals have the level 1 - alpha.
 
         Returns
         -------
         DataFrame
             The grouping columns; `ratio, lower, upper`, the ratio of the two values of O/E; and
-            `mh_ratio, mh_lower, mh_upper`, Mantel and Haenszel's estimate. The reference has
-            ratios of 1 and no limits. Neither depends on the test's `method`.
+            `mh_ratio, mh_lower, mh_upper`, Mantel and Haenszel's estimate. The reference has ratios
+            of 1 and no confidence intervals. Neither depends on the test's `method`.
 
         References
         ----------
         Mantel, N. and Haenszel, W. (1959). Statistical aspects of the analysis of data from
         retrospective studies of disease. Journal of the National Cancer Institute 22, 719-748.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> test = sf.survdiff("Surv(months, relapse) ~ arm", sf.datasets.load("rhabdomyosarcoma"))
+        >>> test.rate_ratios().round(2)
+           arm  ratio  lower  upper  mh_ratio  mh_lower  mh_upper
+        0   IA   1.00    NaN    NaN      1.00       NaN       NaN
+        1   IB   0.23   0.07   0.80      0.20      0.05      0.83
+        2  IIA   0.10   0.03   0.39      0.05      0.00      0.75
         """
         if self._test.variance == "robust":
             raise SurvformError(
@@ -269,7 +303,24 @@ class SurvDiff(OneTest):
         return forest(rows, xlabel="Rate ratio (O/E)", alpha=alpha, note=note, ax=ax)
 
     def by_stratum(self) -> pd.DataFrame:
-        """The stratum columns, the grouping columns and `n, observed, expected, ratio`."""
+        """Tabulate the observed and expected events of each group in each stratum.
+
+        Returns
+        -------
+        DataFrame
+            The stratum columns, the grouping columns and `n, observed, expected, ratio`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> melanoma = sf.datasets.load("melanoma")
+        >>> sf.survdiff("Surv(days, dc != 2) ~ sex + strata(ulc)", melanoma).by_stratum().round(1)
+           ulc  sex   n  observed  expected  ratio
+        0    1    1  47        24      27.7    0.9
+        1    1    2  43        24      20.3    1.2
+        2    2    1  79        11      15.9    0.7
+        3    2    2  36        12       7.1    1.7
+        """
         tables = self._tables
         observed, expected = (
             sum_by(tables.times.stratum, values, len(self._strata)).ravel()
@@ -279,13 +330,23 @@ class SurvDiff(OneTest):
         return self._long(np.arange(len(self._strata)), columns)
 
     def by_time(self) -> pd.DataFrame:
-        """The 2 x r table at each death time, with a row for each group.
+        """Tabulate the numbers at risk, observed and expected in each group at each event time.
 
         Returns
         -------
         DataFrame
             The stratum columns, the grouping columns and `time, at_risk, observed, survived,
             expected, weight`. For a `Grouped` response, `time` is the end of the interval.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> test = sf.survdiff("Surv(months, relapse) ~ arm", sf.datasets.load("rhabdomyosarcoma"))
+        >>> test.by_time().head(3).round(2)
+           arm  time  at_risk  observed  survived  expected  weight
+        0   IA   2.0       15         1        14      0.35     1.0
+        1   IB   2.0       17         0        17      0.40     1.0
+        2  IIA   2.0       11         0        11      0.26     1.0
         """
         tables, size = self._tables, len(self._groups)
         check_size(

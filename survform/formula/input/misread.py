@@ -61,7 +61,7 @@ def rows_to_skip(odd: list[Any], column: pd.Categorical) -> str:
 
 
 def remedy(odd: list[Any], name: str, column: pd.Categorical | None = None) -> str:
-    """How to mend text that should have been numbers or dates; `column` has the file's order."""
+    """The remedy for text that should have been numbers or dates; `column` has the file's order."""
     words = [str(word).strip() for word in odd[:1000]]
     found = []
     if any(OTHER_DATE.fullmatch(word) for word in words):

@@ -29,7 +29,7 @@ def actuarial_columns(
     survival = np.exp(tally.segments.cumsum(np.where(empty, 0, np.log(p))))
     greenwood = tally.segments.cumsum(np.where(empty | (p == 0), 0, q / (effective * p)))
     entering = _at_start(tally, survival, 1)
-    # Both errors are arranged so that an interval with no deaths gives 0, and not 0 / 0.
+    # Both standard errors are arranged so that an interval with no deaths gives 0, and not 0 / 0.
     density = entering * q / width
     density_se = entering / width * np.sqrt(q**2 * _at_start(tally, greenwood, 0) + q_se**2)
     hazard = 2 * q / (width * (1 + p))

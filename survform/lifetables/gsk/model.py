@@ -159,7 +159,7 @@ class GSK(LikelihoodModel):
             Model survival through this length of time before each of `at`, among those who reach
             its start. The windows may overlap: `at=[3, 4, 5], window=3`.
         breaks : list of float
-            With `Surv()`, the limits of the intervals [start, end).
+            With `Surv()`, the boundaries of the intervals [start, end).
         scale : {"log", "identity", "logit", "cloglog"}
             The model is linear in log S, S, log(S / (1 - S)) or log(-log S).
         variance : {"multinomial", "greenwood"}

@@ -21,7 +21,7 @@ from survform.lifetables.gsk.survival_rates import SurvivalRates, as_index
 @saved
 @dataclass(frozen=True, repr=False, kw_only=True)
 class SurvivalPrediction(Prediction):
-    """Survival, whose limits are those of the linear predictor carried back from its scale."""
+    """Survival, whose confidence intervals are carried back from the linear predictor's."""
 
     _linear: Prediction
     _model_scale: str
@@ -53,7 +53,7 @@ class SurvivalPrediction(Prediction):
         return np.abs(self._values - 0.5) > 0.5 + 1e-9
 
     def conf_int(self, alpha: float = 0.05) -> FloatArray:
-        """The lower and upper limits, along a last axis of length 2."""
+        """The lower and upper confidence limits, along a last axis of length 2."""
         with np.errstate(over="ignore"):
             limits = np.sort(SCALES[self._model_scale].survival(self._linear.conf_int(alpha)))
         return np.where(self.impossible[..., None], limits, np.clip(limits, 0, 1))

@@ -71,13 +71,17 @@ class GSKResults(EffectResults):
         return ChiSquareTest(-2 * self.llf if df else 0.0, df, "Lack of fit", self.df_design)
 
     def residuals(self, kind: Literal["raw", "standardized"] = "raw") -> pd.Series:
-        """Observed less fitted, on the scale of the model, for each group and time.
+        """Compute the observed less the fitted value, on the model's scale, for each group and time.
 
         Parameters
         ----------
         kind : {"raw", "standardized"}
             The second is divided by its own standard error, and is missing for a function that
             the model must fit exactly.
+
+        Returns
+        -------
+        Series
 
         Examples
         --------
@@ -105,13 +109,18 @@ class GSKResults(EffectResults):
         return as_survival(observed, responses.scale), as_survival(fitted, responses.scale)
 
     def fitted_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Observed beside fitted survival; or the functions themselves, if they are not survival.
+        """Tabulate observed and fitted survival, or the modelled functions if they are not survival.
+
+        Parameters
+        ----------
+        alpha : float
+            The confidence intervals have the level 1 - alpha.
 
         Returns
         -------
         DataFrame
             The grouping columns and `time`, then `observed, observed_se, fitted, fitted_se`, the
-            `lower` and `upper` limits of the fitted value, and `std_residual`.
+            confidence interval `lower, upper` of the fitted value, and `std_residual`.
 
         Examples
         --------
@@ -145,14 +154,14 @@ class GSKResults(EffectResults):
         return super()._difference(a, b, None)
 
     def survfit(self, *args: Any, **options: Any) -> NoReturn:
-        """Refused: the model is for survival at a few times, and has no curve."""
+        """Not available for a GSK model, which is for survival at a few times and has no curve."""
         raise SurvformError(
             "survfit() is not available for a GSK model, which has no curve between its times. Use "
             'get_prediction(newdata, which="survival"), or lifetable() for the observed curves.'
         )
 
     def standardize(self, *args: Any, **options: Any) -> NoReturn:
-        """Refused: there are no curves to average."""
+        """Not available for a GSK model, which has no curves to average."""
         raise SurvformError(
             "standardize() is not available for a GSK model, which has no curves to average. Use "
             'coxph() or survreg(); or with scale="identity", t_test() of the mean row of the design.'
@@ -167,17 +176,24 @@ class GSKResults(EffectResults):
         alpha: float = 0.05,
         labels: LabelMap = None,
     ) -> "Axes":
-        """Draw observed survival, with its limits, against fitted; or a forest plot of the ratios.
+        """Draw observed against fitted survival, or a forest plot of the ratios.
 
         Parameters
         ----------
         ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
         kind : {"fit", "forest"}
+            Which of the two to draw. Observed survival is shown with its confidence intervals.
         method : {"wald", "profile"}
-            In this model they give the same limits.
+            In this model they give the same confidence intervals.
         alpha : float
+            The confidence intervals have the level 1 - alpha.
         labels : dict, optional
             Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
+
+        Returns
+        -------
+        Axes
 
         Examples
         --------
@@ -213,7 +229,7 @@ class GSKResults(EffectResults):
         return observed_against_fitted(points, what=what, alpha=alpha, ax=ax)
 
     def _limits(self, positions: list[int], alpha: float, method: str) -> FloatArray:
-        """The log-likelihood is quadratic, so at its maximum the profile limits are Wald's."""
+        """The log-likelihood is quadratic, so at its maximum the profile intervals are Wald's."""
         exact = self.converged and method == "profile"
         return super()._limits(positions, alpha, "wald" if exact else method)
 

@@ -15,7 +15,7 @@ from survform.parametric.results import SurvRegResults
 
 
 def compare(*fits: Results) -> pd.DataFrame:
-    """Set fits of one kind to the same rows side by side, in the order given.
+    """Compare fits to the same rows by their AIC, BIC and distance from the Kaplan-Meier curve.
 
     Parameters
     ----------

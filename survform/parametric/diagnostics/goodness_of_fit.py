@@ -37,12 +37,13 @@ class GoodnessOfFit(OneTest):
     Attributes
     ----------
     name : str
+        The name of the test.
     statistic : float
         Hollander and Proschan's z, which is positive if lives are longer than the model has
         them; Hyde's chi-square; or Koziol and Green's psi-square.
     pvalue : float
     df : int or None
-        That of a chi-square.
+        The degrees of freedom, if the statistic is a chi-square.
 
     Examples
     --------

@@ -14,7 +14,7 @@ from survform.core.saving import saved
 from survform.parametric.distributions.special_functions import log_one_minus_exp
 
 Metric: TypeAlias = Literal["aft", "ph"]
-# By name, each parameter on the scale where its limits are symmetric, and the name of that scale.
+# By name, each parameter on the scale where its interval is symmetric, and the name of that scale.
 Natural: TypeAlias = dict[str, tuple[Number, str]]
 
 CERTAIN = 1e4  # nobody outlives a cumulative hazard of this size, in floating point
@@ -64,15 +64,48 @@ class Distribution:
     _unit_bound = False  # whether a change of shape alone pivots about the time 1
 
     def cumhaz(self, time: FloatArray, *predictors: Number) -> Number:
-        """The cumulative hazard, -log S(t)."""
+        """Compute the cumulative hazard, -log S(t).
+
+        Parameters
+        ----------
+        time : array
+            Positive times.
+        *predictors : array
+            The linear predictor, and then one argument for each of `parameters`.
+
+        Returns
+        -------
+        array
+        """
         raise SurvformError(f"{type(self).__name__} needs a method cumhaz(time, linear, ...).")
 
     def log_hazard(self, time: FloatArray, *predictors: Number) -> Number:
-        """The log of the hazard."""
+        """Compute the log of the hazard.
+
+        Parameters
+        ----------
+        time, *predictors
+            As in `cumhaz`.
+
+        Returns
+        -------
+        array
+        """
         raise SurvformError(f"{type(self).__name__} needs a method log_hazard(time, linear, ...).")
 
     def start(self, location: float, scale: float) -> Sequence[float]:
-        """Where the search starts, from R's intercept and scale of a Weibull fit to the data."""
+        """Give the starting values of the search for the estimates.
+
+        Parameters
+        ----------
+        location, scale : float
+            The intercept and the scale, as R defines them, of a Weibull fit to the data.
+
+        Returns
+        -------
+        tuple of float
+            The linear predictor, and then a value for each of `parameters`.
+        """
         return location if self.metric == "aft" else -location, *[0.0] * len(self.parameters)
 
     def _starts(self, location: float, scale: float) -> list[Sequence[float]]:

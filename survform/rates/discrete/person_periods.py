@@ -25,7 +25,7 @@ INTERVAL, SURVIVED = "interval", "survived"  # among a sample's extras
 
 
 def table_breaks(sample: Sample) -> FloatArray:
-    """The limits of a life table's intervals, which must be the same for all its groups."""
+    """The boundaries of a life table's intervals, which must be the same for all its groups."""
     counts = sample.counts
     breaks = np.unique([counts.start, counts.end])
     wide = np.searchsorted(breaks, counts.end) > np.searchsorted(breaks, counts.start) + 1

@@ -86,7 +86,12 @@ class DiscreteHazardResults(CellResults):
         return self.model.hessian(self.record.params)
 
     def baseline_hazard(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The chance of the event in each interval for those who reach it, at covariates 0.
+        """Estimate the chance of the event in each interval for those who reach it, at covariates 0.
+
+        Parameters
+        ----------
+        alpha : float
+            The confidence intervals have the level 1 - alpha.
 
         Returns
         -------
@@ -128,6 +133,15 @@ class DiscreteHazardResults(CellResults):
         With `Grouped()` the cells are the rows, and else the combinations of an interval and the
         covariates. Intervals without an intercept take no part.
 
+        Parameters
+        ----------
+        method : {"deviance", "pearson"}
+            The likelihood-ratio statistic, or Pearson's chi-square.
+
+        Returns
+        -------
+        ChiSquareTest
+
         Examples
         --------
         >>> import survform as sf
@@ -150,7 +164,7 @@ class DiscreteHazardResults(CellResults):
         return self._test_of_fit(method, terms.sum(), rows.sum(), rows[events < rows].sum())
 
     def residuals(self, kind: Residual = "martingale", *, weighted: bool | None = None) -> Any:
-        """A residual for each row of the input, summed over its intervals.
+        """Compute a residual for each row of the input, summed over its intervals.
 
         Parameters
         ----------
@@ -158,6 +172,11 @@ class DiscreteHazardResults(CellResults):
             "martingale" is the events less their fitted mean.
         weighted : bool, optional
             Multiply by the weights; by default only "dfbeta" and "dfbetas" are.
+
+        Returns
+        -------
+        Series or DataFrame
+            All but "martingale" have a column for each parameter.
 
         Examples
         --------

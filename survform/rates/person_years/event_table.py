@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 class EventTable(Tabulated):
-    """Events divided by person-time, or by expected events, with exact or robust limits."""
+    """Events divided by person-time, or by expected events, with confidence intervals."""
 
     table: pd.DataFrame
 
@@ -71,7 +71,7 @@ class EventTable(Tabulated):
 
     @property
     def alpha(self) -> float:
-        """Limits are at level 1 - alpha."""
+        """The confidence intervals have the level 1 - alpha."""
         return self._alpha
 
     def _tidy(self, columns: dict[str, Any]) -> pd.DataFrame:

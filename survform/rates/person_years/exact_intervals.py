@@ -1,4 +1,4 @@
-"""Exact limits for Poisson counts, their ratios and their weighted sums."""
+"""Exact confidence intervals for Poisson counts, their ratios and their weighted sums."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ def ratio(top: Any, bottom: Any) -> FloatArray:
 
 
 def count_limits(count: FloatArray, alpha: float) -> tuple[FloatArray, FloatArray]:
-    """Garwood's limits for the mean of a Poisson count."""
+    """Garwood's confidence limits for the mean of a Poisson count."""
     lower = np.where(count > 0, special.gammaincinv(count, alpha / 2), 0)
     return lower, special.gammainccinv(count + 1, alpha / 2)
 
@@ -22,7 +22,7 @@ def count_limits(count: FloatArray, alpha: float) -> tuple[FloatArray, FloatArra
 def sum_limits(
     counts: FloatArray, weights: FloatArray, alpha: float
 ) -> tuple[FloatArray, FloatArray]:
-    """Fay and Feuer's gamma limits for the weighted sum of each row of Poisson counts."""
+    """Fay and Feuer's gamma interval for the weighted sum of each row of Poisson counts."""
 
     def quantile(mean: FloatArray, variance: FloatArray, level: float) -> FloatArray:
         scale = ratio(variance, mean)
@@ -36,7 +36,7 @@ def sum_limits(
 
 
 def conditional_limits(own: FloatArray, base: Any, alpha: float) -> tuple[FloatArray, FloatArray]:
-    """Limits for the ratio of the means of two counts: given their sum, `own` is binomial."""
+    """The interval for the ratio of two counts' means: given their sum, `own` is binomial."""
     low = np.where(own > 0, special.betaincinv(own, base + 1, alpha / 2), 0)
     rest = np.where(base > 0, special.betaincinv(base, own + 1, alpha / 2), 0)
     with np.errstate(divide="ignore"):

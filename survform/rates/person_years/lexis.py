@@ -47,12 +47,19 @@ def lexis(
     data : DataFrame
         Of more than 2,000 rows, evenly spaced ones are drawn.
     ax : Axes, optional
+        The axes to draw on. By default a new figure is made.
     id : str or array, optional
         What joins the rows of one subject.
     subset : str or mask, optional
+        The rows to use, such as "age >= 50".
     missing : {"drop", "raise"}
+        Whether a row with a missing value is left out, or is an error.
     labels : dict, optional
         Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
+
+    Returns
+    -------
+    Axes
 
     Examples
     --------

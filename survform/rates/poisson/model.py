@@ -174,7 +174,9 @@ class PoissonRates(CellModel, Regularizable):
         id, survey
             As in `coxph`.
         subset : str or boolean array, optional
+            The rows to use, such as "age >= 50".
         missing : {"drop", "raise"}
+            Whether a row with a missing value is left out, or is an error.
         timefix : bool
             Treat times that differ only by rounding as tied.
         rates, rmap : optional

@@ -93,6 +93,7 @@ class PoissonRatesResults(CellResults):
         per : float
             Give rates per so much person-time.
         alpha : float
+            The confidence intervals have the level 1 - alpha.
 
         Returns
         -------
@@ -131,6 +132,15 @@ class PoissonRatesResults(CellResults):
         With counts the cells are the rows. With follow-up they are the combinations of the
         model's covariates and bands that have person-time.
 
+        Parameters
+        ----------
+        method : {"deviance", "pearson"}
+            The likelihood-ratio statistic, or Pearson's chi-square.
+
+        Returns
+        -------
+        ChiSquareTest
+
         Examples
         --------
         >>> import survform as sf
@@ -156,7 +166,7 @@ class PoissonRatesResults(CellResults):
         return self._test_of_fit(method, statistic, len(mean), int((mean < 1).sum()))
 
     def residuals(self, kind: Residual = "martingale", *, weighted: bool | None = None) -> Any:
-        """A residual for each row of the input, summed over its episodes.
+        """Compute a residual for each row of the input, summed over its episodes.
 
         Parameters
         ----------
@@ -164,6 +174,11 @@ class PoissonRatesResults(CellResults):
             "martingale" is the events less their fitted mean.
         weighted : bool, optional
             Multiply by the weights; by default only "dfbeta" and "dfbetas" are.
+
+        Returns
+        -------
+        Series or DataFrame
+            "score", "dfbeta" and "dfbetas" have a column for each parameter.
 
         Examples
         --------

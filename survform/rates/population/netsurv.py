@@ -99,14 +99,39 @@ class NetSurvival(Curves):
         self._shape = Rising(self._steps, patients.start, end, estimator)
 
     def summary_frame(self, times: ArrayLike | None = None) -> pd.DataFrame:
-        """The curves at the times where someone leaves, or at chosen `times`; see `Curves`.
+        """Tabulate net survival, with standard errors, confidence intervals and numbers at risk.
 
-        By default a large cohort with a robust variance is listed at even times.
+        Parameters
+        ----------
+        times : float or list, optional
+            When to read the curves. The default is each time of a death or a censoring, or for a
+            large cohort with a robust variance, evenly spaced times.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `Curves.summary_frame`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> melanoma = sf.datasets.load("melanoma")
+        >>> rates = sf.RateTable({"age": [0, 60], "rate": [0.005, 0.04]}, clocks=["age"])
+        >>> formula = "Surv(days / 365.25, dc != 2) ~ sex"
+        >>> net = sf.netsurv(formula, melanoma, rates=rates, rmap={"age": "age"})
+        >>> net.summary_frame(5)[["sex", "survival", "se"]].round(2)
+           sex  survival    se
+        0    1      0.86  0.04
+        1    2      0.71  0.06
         """
         return super().summary_frame(self._exact if times is None else times)
 
     def test(self) -> ChiSquareTest:
-        """The log-rank-type test that the groups have one net survival, within any `strata()`.
+        """Test that the groups have the same net survival, by a log-rank-type test within `strata()`.
+
+        Returns
+        -------
+        ChiSquareTest
 
         References
         ----------
@@ -134,7 +159,9 @@ class NetSurvival(Curves):
         return ChiSquareTest(*net_logrank(patients, arm, stratum), name, sample.df_design)
 
     def crude(self, times: ArrayLike | None = None) -> pd.DataFrame:
-        """The probabilities of having died of the disease, and of other causes, where both act.
+        """Estimate the crude probabilities of death, from the disease and from other causes.
+
+        Unlike net survival, they are for the real world, in which both causes act.
 
         Parameters
         ----------
@@ -180,7 +207,7 @@ class NetSurvival(Curves):
     def standardize(
         self, weights: str | Sequence[float] | Mapping[Any, float], over: str | None = None
     ) -> "NetSurvival":
-        """The weighted mean of the curves over one term, as a rule the age group at diagnosis.
+        """Standardize net survival for age: take the weighted mean of the curves over one term.
 
         Parameters
         ----------

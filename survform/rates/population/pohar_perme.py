@@ -134,9 +134,9 @@ class PoharPerme(CurveErrors):
         return values
 
     def table(self, curve: IntArray, time: FloatArray) -> tuple[Values, FloatArray | None]:
-        """The same at all times; and the only times with exact robust errors, if some lack them.
+        """The same at all times; and the only times with an exact robust variance, if some lack it.
 
-        Each costs a pass over the rows. In between, Pohar Perme's errors are scaled to agree.
+        Each costs a pass over the rows. In between, Pohar Perme's variance is scaled to agree.
         """
         most = max(EXACT_INFLUENCES // len(self.patients.sample), EXACT_TIMES)
         if not self.patients.robust or len(np.unique(time)) <= most:

@@ -130,7 +130,7 @@ class Expected(CurveErrors):
 @saved
 @dataclass(frozen=True)
 class Relative(CurveErrors):
-    """Observed over expected survival, whose errors are those of the observed."""
+    """Observed over expected survival, whose sampling error is that of the observed."""
 
     observed: Shape
     errors: CurveErrors
@@ -204,22 +204,39 @@ class SurvExp(Displayed):
 
     @property
     def conf_type(self) -> ConfType:
-        """The scale on which limits are symmetric."""
+        """The scale on which the confidence intervals are symmetric."""
         return self.observed.conf_type
 
     @property
     def alpha(self) -> float:
-        """Limits are at level 1 - alpha."""
+        """The confidence intervals have the level 1 - alpha."""
         return self.observed.alpha
 
     def summary_frame(self, times: ArrayLike | None = None) -> pd.DataFrame:
-        """The three curves at the times where someone leaves, or at chosen `times`.
+        """Tabulate observed, expected and relative survival.
+
+        Parameters
+        ----------
+        times : float or list, optional
+            When to read the curves; by default at each time of a death or a censoring.
 
         Returns
         -------
         DataFrame
             The grouping columns and `time, at_risk, events, observed, expected, relative, se,
             lower, upper`. The last three belong to `relative`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> melanoma = sf.datasets.load("melanoma")
+        >>> rates = sf.RateTable({"age": [0, 60], "rate": [0.005, 0.04]}, clocks=["age"])
+        >>> formula = "Surv(days / 365.25, dc != 2) ~ sex"
+        >>> result = sf.survexp(formula, melanoma, rates=rates, rmap={"age": "age"})
+        >>> result.summary_frame(5)[["sex", "observed", "expected", "relative"]].round(2)
+           sex  observed  expected  relative
+        0    1      0.79      0.92      0.86
+        1    2      0.64      0.91      0.71
         """
         groups = self.observed.groups
         observed, expected, relative = (
@@ -245,7 +262,30 @@ class SurvExp(Displayed):
         kind: Literal["survival", "relative"] = "survival",
         labels: LabelMap = None,
     ) -> "Axes":
-        """Draw observed survival with the expected as dashed lines, or else relative survival."""
+        """Draw observed and expected survival, or relative survival.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
+        kind : {"survival", "relative"}
+            With "survival", the expected curves are dashed lines beside the observed ones.
+        labels : dict, optional
+            Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> melanoma = sf.datasets.load("melanoma")
+        >>> rates = sf.RateTable({"age": [0, 60], "rate": [0.005, 0.04]}, clocks=["age"])
+        >>> formula = "Surv(days / 365.25, dc != 2) ~ sex"
+        >>> sf.survexp(formula, melanoma, rates=rates, rmap={"age": "age"}).plot().get_ylabel()
+        'Survival probability'
+        """
         check_option("kind", kind, ("survival", "relative"))
         if kind == "relative":
             ax = self.relative.plot(ax, labels=labels)
@@ -352,7 +392,7 @@ def survexp(
     weights, id, survey, subset, missing, start_time, alpha, timefix
         As in `survfit`.
     conf_type : {"log", "plain"}
-        The scale on which limits are symmetric.
+        The scale on which the confidence intervals are symmetric.
 
     Returns
     -------

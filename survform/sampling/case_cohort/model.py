@@ -158,7 +158,7 @@ class CaseCohort(LikelihoodModel):
         ties : {"efron", "breslow"}, optional
             Efron's rule is the default, but "self-prentice" and "borgan-i" have only Breslow's.
         weights : None
-            Refused: the design gives the weights.
+            Not accepted, because the design gives the weights.
         subset, missing, timefix
             As in `coxph`.
 

@@ -52,10 +52,11 @@ def sample_case_cohort(
     fraction : float or dict, optional
         Instead of `size`, the share of the cohort or of each stratum, rounded up to whole people.
     seed : int or numpy Generator, optional
+        Give one to make the random draws repeatable.
     id : str, optional
         The person, for start-stop rows.
     weights : None
-        Refused.
+        Not accepted: each person is drawn as one.
     subset, missing, timefix
         As in `coxph`.
 

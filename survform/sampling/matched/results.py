@@ -91,7 +91,7 @@ class ConditionalLogitResults(AbsoluteRiskResults):
         }
 
     def residuals(self, kind: Kind = "martingale", *, weighted: bool | None = None) -> Any:
-        """A residual for each row; for the influence of whole sets, see `influence`.
+        """Compute a residual for each row. For the influence of whole sets, see `influence`.
 
         Parameters
         ----------
@@ -100,6 +100,11 @@ class ConditionalLogitResults(AbsoluteRiskResults):
             of cases.
         weighted : bool, optional
             Multiply by the weights; by default only "dfbeta" and "dfbetas" are.
+
+        Returns
+        -------
+        Series or DataFrame
+            All but "martingale" have a column for each parameter.
 
         Examples
         --------
@@ -129,7 +134,7 @@ class ConditionalLogitResults(AbsoluteRiskResults):
         return values
 
     def influence(self) -> pd.DataFrame:
-        """How much each set moves the estimates.
+        """Measure how much each matched set moves the estimates.
 
         Returns
         -------

@@ -75,7 +75,7 @@ def ncc_weights(
     id : str, optional
         The person, for start-stop rows.
     weights : None
-        Refused.
+        Not accepted: each person is drawn as one.
     subset, missing, timefix
         As in `coxph`.
 

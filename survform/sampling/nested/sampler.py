@@ -46,7 +46,7 @@ def sample_ncc(
     missing: Literal["drop", "raise"] = "drop",
     timefix: bool = True,
 ) -> pd.DataFrame:
-    """Draw controls for each case from those at risk at its time.
+    """Draw a nested case-control sample: controls for each case from those at risk at its time.
 
     Each case has a set of its own, drawn independently of the others. So a person can be in
     several sets, and a later or a tied case can be a control.
@@ -61,6 +61,7 @@ def sample_ncc(
     controls : int or "all"
         The number for each case. A risk set with fewer is taken whole, with a warning.
     seed : int or numpy Generator, optional
+        Give one to make the random draws repeatable.
     caliper : dict, optional
         The largest difference from the case, such as {"age": 2}; in days for dates.
     countermatch : str, optional
@@ -71,7 +72,7 @@ def sample_ncc(
         New columns to read at the case's time, such as {"treated": "after(start)"}. They may use
         `after()`, `since()`, `tcut()` and `tt()`.
     weights : None
-        Refused.
+        Not accepted: each person is drawn as one.
     id, subset, missing, timefix
         As in `coxph`.
 

@@ -72,3 +72,8 @@ def test_what_is_not_understood_is_refused():
         sf.RateTable(pd.read_csv(StringIO(WIDE)).rename(columns={"age": "group"}).assign(sex="F"))
     with pytest.raises(sf.SurvformError, match="lower limit"):
         sf.RateTable(pd.read_csv(StringIO(WIDE.replace("110+", "old"))))
+
+
+def test_labelled_bands_are_read_from_a_dict_too():
+    table = sf.RateTable({"age": ["0-59", "60+"], "rate": [2, 40]}, clocks=["age"], per=1000)
+    assert table.summary_frame().to_dict("list") == {"age": [0, 60], "rate": [2, 40]}
