@@ -270,9 +270,10 @@ def _drawn(
     header = ["Subgroup", people, "Events", *names, "P for\ninteraction"]
     plotted = pd.concat(
         block.assign(
-            section=name * (len(blocks) > 1), p=block["p"].mask(block["variable"].duplicated(), "")
+            section=name * (len(blocks) > 1),
+            interaction=block["p"].mask(block["variable"].duplicated(), ""),
         )
         for name, block in blocks.items()
     )
-    columns = {"people": people, "cases": "Events", "estimate": heading, "p": header[-1]}
+    columns = {"people": people, "cases": "Events", "estimate": heading, "interaction": header[-1]}
     return Layout(header, body, notes), Forest(plotted, columns, ratios.ratio_name(fit))

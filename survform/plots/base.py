@@ -75,6 +75,17 @@ def drawn(ax: "Axes") -> Drawn:
     return vars(ax.patch).setdefault("_survform", Drawn())
 
 
+def plain_log_ticks(axis: Any, span: float) -> None:
+    """Plain numbers on a log axis whose ends differ by the factor `span`."""
+    ticker = import_extra("matplotlib.ticker", "plot")
+    decades = ticker.LogLocator(subs=(1, 2, 5) if span < 1000 else (1,))
+    axis.set(
+        major_locator=decades if span > 5 else ticker.MaxNLocator(6, steps=[1, 2, 5, 10]),
+        major_formatter="{x:g}",
+        minor_formatter=ticker.NullFormatter(),
+    )
+
+
 def literal(label: Any) -> str:
     """A label that matplotlib shows as it is: not as mathematics, nor hidden from a legend."""
     text = str(label).replace("$", r"\$")

@@ -111,7 +111,9 @@ def forest(
         edge = 0 if name == "estimate" else edge
         start, edge = edge + GAP, edge + widths[name]
         offset, align = (start, "left") if name == "estimate" else (edge, "right")
-        _write_column(ax, texts[name], at, int(name not in left), size * offset, align, size)
+        # A test of a whole factor stands by its heading: beside a level it would be misread.
+        rows = places[np.searchsorted(places, at) - 1] if name == "interaction" else at
+        _write_column(ax, texts[name], rows, int(name not in left), size * offset, align, size)
     add_note(ax, note, 48)
     make_room(ax)
     return ax

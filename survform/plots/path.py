@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from survform.core.labels import check_labels, labelled
-from survform.plots.base import COLORS, GREY, axes, line_style, literal
+from survform.plots.base import COLORS, GREY, axes, line_style, literal, plain_log_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,6 +18,7 @@ def _frame(path: pd.DataFrame, chosen: float, ylabel: str, ax: "Axes | None") ->
     ax = axes(ax)
     span = path["alpha"].min() / 1.3, path["alpha"].max() * 1.3
     ax.set(xscale="log", xlim=span, xlabel="Penalty (alpha)", ylabel=ylabel)
+    plain_log_ticks(ax.xaxis, span[1] / span[0])
     ax.axvline(chosen, color=GREY, linestyle=":", linewidth=1)
     marked = path.iloc[:: len(path) // 8 + 1]
     top = ax.secondary_xaxis("top")

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from survform.core.arrays import FloatArray
-from survform.core.errors import import_extra
-from survform.plots.base import GREY, axes, drawn, literal
+from survform.plots.base import GREY, axes, drawn, literal, plain_log_ticks
 from survform.plots.curves import FONT_SIZE, MOST_IN_LEGEND, wrapped
 from survform.plots.room import make_room
 
@@ -71,7 +70,7 @@ def draw_rates(
     ax.set(yscale="log" if log else "linear", xlim=(-0.5, len(known) - 0.5))
     record.show(ax, "y", floor, top)
     if log:
-        _plain_log_ticks(ax.yaxis, ax.get_ylim()[1] / ax.get_ylim()[0])
+        plain_log_ticks(ax.yaxis, ax.get_ylim()[1] / ax.get_ylim()[0])
     _name_ticks(ax, np.arange(len(known)), known)
     return _finish(ax, xlabel, ylabel, legend_title)
 
@@ -114,16 +113,6 @@ def draw_lexis(
 def _figure_size(labels: Sequence[str], height: float) -> tuple[float, float]:
     longest = min(max(map(len, labels)), 26)
     return 6.4 + (0.07 * longest + 0.6) * (1 < len(labels) <= MOST_IN_LEGEND), height
-
-
-def _plain_log_ticks(axis: Any, span: float) -> None:
-    ticker = import_extra("matplotlib.ticker", "plot")
-    decades = ticker.LogLocator(subs=(1, 2, 5) if span < 1000 else (1,))
-    axis.set(
-        major_locator=decades if span > 5 else ticker.MaxNLocator(6, steps=[1, 2, 5, 10]),
-        major_formatter="{x:g}",
-        minor_formatter=ticker.NullFormatter(),
-    )
 
 
 def _name_ticks(ax: "Axes", places: Any, names: Sequence[str]) -> None:

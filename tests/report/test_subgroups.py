@@ -28,6 +28,12 @@ def test_the_ratios_and_joint_tests_are_those_of_r():
     assert "no value of Grade (23)" in repr(table).replace("\n", " ")
 
 
+def test_the_plot_has_p_for_interaction_beside_the_heading_and_not_a_level():
+    ax = FIT.subgroups("sex", by=["age > 65", "differ"], labels={"differ": "Grade"}).plot()
+    heights = {label.get_text(): label.get_position()[1] for label in ax.get_yticklabels()}
+    assert [text.xy[1] for text in ax.texts if text.get_text() == "0.55"] == [heights["Grade"]]
+
+
 @pytest.mark.parametrize("name", [*MODELS, *VARIANTS])
 def test_every_regression_is_refitted_with_its_own_options(name):
     analysis, by = (MODELS | VARIANTS)[name], "I(family < 60)"
