@@ -195,13 +195,13 @@ class Batch:
         """
         shared, p = self.shared, self.shared.x.shape[1]
         k = self.relative.shape[1] if z is None else z.shape[1]
-        observed = np.broadcast_to(shared.x[shared.events].T @ self.observed, (p, k))
+        observed = np.broadcast_to(np.dot(shared.x[shared.events].T, self.observed), (p, k))
         if z is not None:
             observed = np.vstack([observed, dots(z[shared.events], self.observed)])
             risk_z = z * shared.risk[:, None]
 
         def value(params: FloatArray, batch: Batch) -> tuple[FloatArray, FloatArray, Batch]:
-            expected = np.broadcast_to(shared.risk_x.T @ batch.expected, (p, k))
+            expected = np.broadcast_to(np.dot(shared.risk_x.T, batch.expected), (p, k))
             if z is not None:
                 expected = np.vstack([expected, dots(risk_z, batch.expected)])
             loglike = dots(observed, params) - dots(self.weight, np.log(batch.totals))
@@ -232,8 +232,8 @@ class Batch:
 
         def value(left: FloatArray) -> tuple[FloatArray, FloatArray, tuple[FloatArray, FloatArray]]:
             mean, u = self._informed(left)
-            slope = shared.risk_x.T @ u
-            return shared.risk @ np.multiply(u, left, out=u) / -2, slope, (left, mean)
+            slope = np.dot(shared.risk_x.T, u)
+            return np.dot(shared.risk, np.multiply(u, left, out=u)) / -2, slope, (left, mean)
 
         share = np.broadcast_to(self.share, z.shape[1])
         _, least, (left, mean) = climb(
