@@ -122,6 +122,11 @@ class CoxPHResults(RiskSetChecks, AbsoluteRiskResults):
         Assessment
             With `table` and `plot()`.
 
+        Notes
+        -----
+        A path with more than 5,000 points is simulated at 5,000 of them, and its P value compares
+        the observed and simulated peaks there. `statistic` is always the peak of the whole path.
+
         References
         ----------
         Lin, D. Y., Wei, L. J. and Ying, Z. (1993). Checking the Cox model with cumulative sums of

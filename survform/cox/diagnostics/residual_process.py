@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from survform.core.arrays import FloatArray, IntArray, linear_predictor
+from survform.core.arrays import FloatArray, IntArray, linear_predictor, row_blocks
 from survform.core.errors import SurvformError
 from survform.cox.likelihood import RiskSetSums
 from survform.cox.record import CoxFit
 from survform.formula.sample.sample import Sample
+
+LARGE_BLOCK = 2**18  # numbers that stay in the outer cache, and are worth a thread's while
 
 
 def factors(fit: CoxFit) -> Iterator[tuple[RiskSetSums, IntArray | None]]:
@@ -85,9 +87,11 @@ def over_rows(state: RiskSetSums, steps: FloatArray, efron_correction: FloatArra
     """Each row's risk times its sum of `steps`, (times, k), less the correction at its own event."""
     sets = state.likelihood.sets
     sums = sets.accumulate(steps, state.steps.hazard)
-    if len(state.steps.tied):
-        sums[sets.event] -= efron_correction[sets.stop[sets.event] - 1]
-    sums *= state.risk[:, None]
+    spared = np.vstack([efron_correction, np.zeros(sums.shape[1])])
+    for rows in row_blocks(*sums.shape, LARGE_BLOCK):
+        if len(state.steps.tied):
+            sums[rows] -= spared.take(sets.dying.bins[rows], axis=0)
+        sums[rows] *= state.risk[rows, None]
     return sums
 
 

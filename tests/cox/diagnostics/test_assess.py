@@ -1,5 +1,7 @@
 """Cumulative residuals: against their definition, against refits, and their size by simulation."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -93,6 +95,36 @@ def test_a_seed_fixes_the_result_whatever_the_blocks(monkeypatch):
     assert_close(first._processes[0].simulated, second._processes[0].simulated)
 
 
+@pytest.mark.parametrize("robust", [False, True])
+def test_a_grid_reads_the_same_paths_at_fewer_points(robust, monkeypatch):
+    monkeypatch.setattr(cumulative_residuals, "GRID", 10)
+    data = veteran()
+    whole = processes(sf.coxph(FORMULA, data, weights="w").fit(), data, robust)
+    form = whole.forms[0].grid(whole.state.expected())
+    clock = whole.clock.grid(whole.state.steps.events)
+    assert len(form) <= 10 and len(clock) <= 10
+    ages = Axis(data["age"].to_numpy(), whole.forms[0].values[form])
+    coarse = replace(whole, forms=[ages], times=whole.clock.values[clock])
+    multipliers = np.random.default_rng(3).normal(size=(len(data), 2))
+    pairs = zip(whole.paths(multipliers), coarse.paths(multipliers), strict=True)
+    for (path, fewer), at in zip(pairs, [form, clock, clock], strict=True):
+        assert_close(fewer, path[at], atol=1e-10)
+
+
+def test_a_grid_keeps_the_statistics_and_its_seed_whatever_the_threads(monkeypatch):
+    fit = sf.coxph(FORMULA, veteran()).fit()
+    exact, found = fit.assess(nsim=1), []
+    monkeypatch.setattr(cumulative_residuals, "GRID", 20)
+    for count, block in ((1, 2**19), (2, 1000)):
+        monkeypatch.setattr(cumulative_residuals, "BLOCK", block)
+        former = sf.set_threads(count)
+        found.append(fit.assess(nsim=50, seed=4))
+        sf.set_threads(former)
+    pd.testing.assert_frame_equal(found[0].table, found[1].table)
+    assert_close(found[0].table["statistic"], exact.table["statistic"])
+    assert_close(found[0]._processes[0].observed, exact._processes[0].observed)
+
+
 def test_whole_weights_simulate_as_repeated_rows():
     data = veteran()
     fits = [
@@ -115,9 +147,13 @@ def test_a_wrong_form_is_found_and_a_saturated_one_has_no_test():
     assert np.isnan(pvalues[2])
 
 
-@pytest.mark.parametrize("clustered", [False, True])
-def test_size(clustered):
-    """With clusters, each subject appears twice."""
+@pytest.mark.parametrize(
+    ("clustered", "grid"),
+    [(False, 5000), (True, 5000), pytest.param(False, 5, marks=pytest.mark.slow)],
+)
+def test_size(clustered, grid, monkeypatch):
+    """With clusters, each subject appears twice. The coarsest grid must keep the size too."""
+    monkeypatch.setattr(cumulative_residuals, "GRID", grid)
     rng, n, pvalues = np.random.default_rng(7), 150, []
     for _ in range(200):
         x = rng.normal(size=n)
