@@ -3,6 +3,7 @@
 import inspect
 import re
 import runpy
+from operator import attrgetter
 from pathlib import Path
 
 import survform as sf
@@ -64,3 +65,16 @@ def test_every_page_and_notebook_is_in_the_contents():
     pages = [page.name for page in DOCS.glob("*.md") if page.stem not in ["index", "start", *lists]]
     notebooks = [f"../notebooks/{path.name}" for path in ROOT.glob("notebooks/*.ipynb")]
     assert sorted(listed) == sorted(pages + notebooks)
+
+
+def test_the_translation_has_every_function_and_spells_our_calls_rightly():
+    ours = " ".join(re.findall(r"^\| ([^|]*)", text("translation"), re.M))
+    calls = re.findall(r"\b(sf|fit|curves|model)\.([\w.]+)\(([^`]*)", ours)
+    functions = {name for name in sf.__all__ if inspect.isfunction(getattr(sf, name))}
+    assert functions <= {name for owner, name, _ in calls if owner == "sf"}
+    owners = {"sf": [sf], "fit": [sf.CoxPHResults, sf.SurvRegResults]}
+    owners |= {"curves": [sf.Curves], "model": [sf.CoxPH]}
+    for owner, name, arguments in calls:
+        holder = next(kind for kind in owners[owner] if hasattr(kind, name.split(".")[0]))
+        keywords = re.findall(r"(\w+)=", arguments.split(").")[0])
+        assert {*keywords} <= {*inspect.signature(attrgetter(name)(holder)).parameters}, name
