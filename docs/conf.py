@@ -25,6 +25,7 @@ html_theme = "pydata_sphinx_theme"
 html_title = "survform"
 html_static_path = ["site/static"]
 html_css_files = ["survform.css"]
+html_search_scorer = str(HERE / "site" / "scorer.js")
 html_show_copyright = html_show_sourcelink = False
 html_sidebars = {"index": [], "start": []}
 html_context = {"default_mode": "light"}
