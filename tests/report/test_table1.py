@@ -5,7 +5,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import survform as sf
-from survform.report import table1 as module
+from survform.report import description as module
 from tests.reference import assert_close
 from tests.report.data import COLON, R, cells, in_two_rows
 
