@@ -162,6 +162,14 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
         """What is subtracted from the log-likelihood."""
         return self.smoothing or Penalty()
 
+    @property
+    def plain(self) -> bool:
+        """Whether, under any linear constraints, the fit is the nearest peak of `evaluate`.
+
+        Its `covariance` must then be the inverse information, or a sandwich around that.
+        """
+        return type(self.penalty) is Penalty
+
     def tuned(self, start: FloatArray) -> tuple[Self, FloatArray]:
         """The model whose penalty has the strength that the formula asks for, and a start."""
         if self.smoothing or self.design is None or not self.design.penalties:

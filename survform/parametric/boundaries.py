@@ -18,6 +18,11 @@ FAR_LOG_SCALE = 12  # times that all agree with their predictions to five figure
 LEVEL = 1e6  # a variance inflated by this much is within the error of the differenced derivatives
 
 
+def may_run_away(layout: Layout) -> bool:
+    """Whether there is a cure fraction or a shape in which the likelihood may be all but flat."""
+    return layout.sides[-1] == CURE or isinstance(layout.base, GeneralizedGamma)
+
+
 def still_undecided(optimum: Optimum, layout: Layout) -> bool:
     """Whether a cure fraction or a shape seems to run away, but may be creeping to a flat peak."""
     limits = [(layout.slices[-1], FAR_LOGIT)] if layout.sides[-1] == CURE else []

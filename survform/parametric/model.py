@@ -327,6 +327,10 @@ class SurvReg(LikelihoodModel):
             self._initial = starting_values(self.likelihood, self._moments)
         return self._initial
 
+    @property
+    def plain(self) -> bool:
+        return not boundaries.may_run_away(self.layout) and super().plain
+
     def maximize(self, start: FloatArray, maxiter: int) -> Optimum:
         optimum = super().maximize(start, maxiter)
         for _ in range(5):

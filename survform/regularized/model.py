@@ -284,6 +284,10 @@ class Regularizable(LikelihoodModel):
         failure = _failure([*points, point])
         return RegularizedEstimate(point.alpha, point.params, failure, table, path_params)
 
+    @property
+    def plain(self) -> bool:
+        return self.regularization is None and super().plain
+
     def maximize(self, start: FloatArray, maxiter: int) -> Optimum:
         if self.estimate is None:
             return super().maximize(start, maxiter)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -9,18 +10,15 @@ import numpy as np
 import pandas as pd
 
 from survform.core.arrays import FloatArray
-from survform.core.display import chi2_pvalue, normal_quantile
+from survform.core.display import chi2_pvalue, critical_value
 from survform.core.errors import SurvformError, collected_warnings, listed, warn
 from survform.core.linalg import inverse
-from survform.core.newton import newton_step
+from survform.core.newton import OutOfRange, newton_step
 from survform.effects import ratios
 from survform.formula.evaluation.coding import Coding, DesignColumn
 from survform.formula.evaluation.design import MAIN
 from survform.formula.syntax.expression import Expression
-from survform.inference.model import LikelihoodModel
-from survform.inference.penalties.base import Penalty
 from survform.inference.results import Results
-from survform.regularized.model import Regularizable
 from survform.report.models import combined
 
 COLUMNS = ["statistic", "df", "pvalue", "ratio", "lower", "upper"]
@@ -95,18 +93,13 @@ def _slope_column(
 def _constrained(
     fit: Any, exposure: Expression, scores: Mapping[Any, float], alpha: float
 ) -> dict[str, float] | None:
-    """The same test in a third of the time, for a plain likelihood with its own variance.
+    """The same test in a third of the time, if the model is `plain`.
 
     The model of scores is the fitted one with its coefficients on a line, z = D a. So Newton's
     method can go on from the fit, along D, and nothing is set up again.
     """
     model = ratios.members(fit)[0].model
-    plain = all(
-        getattr(type(model), hook) in (getattr(LikelihoodModel, hook), getattr(Regularizable, hook))
-        for hook in ("maximize", "covariance")
-    )
-    penalized = type(model.penalty) is not Penalty or getattr(model, "regularization", None)
-    if len(ratios.members(fit)) > 1 or not plain or penalized or model.robust or not fit.converged:
+    if len(ratios.members(fit)) > 1 or not model.plain or not fit.converged:
         return None
     own, values = _slope_column(model.design.coding, exposure, scores)
     at = model.terms[exposure.label]
@@ -114,20 +107,28 @@ def _constrained(
     line[at, at[0]] = [values @ column.parts[0][1] for column in own]
     line, record = model.inverse_basis @ line, fit.record
     a = newton_step(record.z @ record.information @ line, line.T @ record.information @ line)
-    for _ in range(6):
-        with np.errstate(all="ignore"):
-            value = model.evaluate(line @ a)
-        if not value.is_finite():
-            break
-        score, information = value.score @ line, line.T @ value.information @ line
-        a = a + (step := newton_step(score, information))
-        if step @ score < 1e-12 * abs(value.loglike):
-            slope, se = a[at[0]], np.sqrt(inverse(information)[at[0], at[0]])
-            ends = np.exp(slope + normal_quantile(alpha) * se * np.array([0, -1, 1]))
-            statistic = (slope / se) ** 2
-            return dict(
-                zip(COLUMNS, [statistic, 1, float(chi2_pvalue(statistic, 1)), *ends], strict=True)
-            )
+    with np.errstate(all="ignore"), suppress(OutOfRange):
+        for _ in range(6):
+            if not (value := model.evaluate(z := line @ a)).is_finite():
+                break
+            score, information = value.score @ line, line.T @ value.information @ line
+            a = a + (step := newton_step(score, information))
+            if step @ score < 1e-12 * abs(value.loglike):
+                # The slope's influence is this combination of the influences of the free z.
+                along = value.information @ line @ inverse(information)[at[0]]
+                slope, se = (
+                    a[at[0]],
+                    np.sqrt(along @ model.covariance(z, value.information) @ along),
+                )
+                ends = np.exp(
+                    slope + critical_value(alpha, fit.df_design) * se * np.array([0, -1, 1])
+                )
+                test = [
+                    (slope / se) ** 2,
+                    1,
+                    float(chi2_pvalue((slope / se) ** 2, 1, fit.df_design)),
+                ]
+                return dict(zip(COLUMNS, [*test, *ends], strict=True)) if se > 0 else None
     return None
 
 

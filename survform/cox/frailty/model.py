@@ -82,6 +82,7 @@ class SharedFrailty(LikelihoodModel):
     )
     results_class = SharedFrailtyResults
     title = "Cox model with a shared frailty"
+    plain = False  # the variance of the frailty is estimated too
     caches = ("centred", "penalized_likelihood")
 
     def __init__(

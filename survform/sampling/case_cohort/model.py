@@ -69,6 +69,7 @@ class CaseCohort(LikelihoodModel):
     accepts = Accepts("cch", specials=("strata", "offset", "after", "tcut"), intercept="implied")
     results_class = CaseCohortResults
     title = "Case-cohort Cox model"
+    plain = False  # Prentice's variance is taken at another estimate
     not_a_likelihood = (
         "a case-cohort fit maximizes a pseudo-likelihood, which uses the same subcohort at every "
         "event time, so its differences are not chi-square. Use Wald tests and confidence intervals."
