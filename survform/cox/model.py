@@ -192,6 +192,7 @@ class CoxPH(Regularizable):
         subset : str or boolean array, optional
             The rows to use, such as "age >= 50".
         missing : {"drop", "raise"}
+            Whether a row with a missing value is dropped or refused.
         timefix : bool
             Treat times that differ only by rounding as tied.
         ties : {"efron", "breslow", "discrete", "marginal"}
