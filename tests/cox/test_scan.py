@@ -181,6 +181,18 @@ def test_a_bad_exposure_costs_only_its_own_row():
     np.testing.assert_allclose(table.loc["a"], sf.scan(STRATA, DATA, ["a"]).loc["a"])
 
 
+def test_an_identifier_among_the_exposures_costs_only_its_own_row():
+    data = DATA[4:44].assign(label=[f"p{k}" for k in range(40)])
+    with pytest.warns(sf.SurvformWarning, match="1 of the 2 rows"):
+        table = sf.scan(PLAIN, data, ["label", "a"])
+    assert table.pvalue.isna().tolist() == [True, False]
+
+
+def test_a_warning_of_one_fit_names_its_exposure():
+    with pytest.warns(sf.SurvformWarning, match="In the fit with 'product': Left out.*x:a"):
+        sf.scan("Surv(time, event) ~ x:a", DATA.assign(product=DATA.x * DATA.a), ["product", "b"])
+
+
 def test_scale_is_per_standard_deviation_in_the_rows_of_the_fit():
     names = ["gaps", "log(w)", "flag"]
     plain, scaled = (sf.scan(PLAIN, DATA, names, scale=s, weights="count") for s in (False, True))

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Literal, Protocol
 
@@ -141,6 +141,9 @@ def scan(
                 rows += scanner.rows(f"{response} ~{right}", base)
     for message in dict.fromkeys(messages):
         warn(message)
+    for message, whose in scanner.warnings.items():
+        if message not in messages:
+            warn(f"In the fit with {listed(whose)}: {message}")
     index = pd.MultiIndex.from_product([responses, list(terms)], names=["outcome", "exposure"])
     return _table(rows, index.droplevel("outcome") if outcomes is None else index)
 
@@ -182,6 +185,7 @@ class Scanner:
     scale: bool
     alpha: float
     client: Client | None
+    warnings: dict[str, dict[str, None]] = field(default_factory=dict)  # whose fits gave each
 
     def model(self, formula: str) -> CoxPH:
         return CoxPH.from_formula(formula, self.source.data, **self.options)
@@ -246,12 +250,12 @@ class Scanner:
         with collected_warnings() as messages:
             model = self.model(f"{formula} + {term}")
             label = next(term_name(t) for t in model.design.side.terms if set(t) == factors)
+            start = None if model.design.penalties else start
+            fit = model.fit(None if start is None else start.reindex(model.names, fill_value=0))
+            model, infinite = fit.model, fit.record.infinite  # which may have left out columns
             row, at = Row(model.nobs, int(model.n_events)), model.terms.get(label)
             if not at:
                 return row._replace(problem="It is constant, or collinear with the covariates.")
-            start = None if model.design.penalties else start
-            fit = model.fit(None if start is None else start.reindex(model.names, fill_value=0))
-            infinite = fit.record.infinite
             if infinite[at].any() and self.method != "score":
                 remedy = " Use firth=True." * model.firth_available
                 return row._replace(problem=f"Its coefficient is infinite.{remedy}")
@@ -265,7 +269,7 @@ class Scanner:
                     coef=own["coef"], se=own["se"], low=own["lower"], high=own["upper"]
                 )
         for message in messages if self.method != "score" or not infinite[at].any() else ():
-            warn(message)
+            self.warnings.setdefault(message, {})[term] = None
         return row
 
     def _unit(self, model: CoxPH, position: int) -> float:
