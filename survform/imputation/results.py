@@ -14,11 +14,13 @@ from survform.core.display import format_pvalue
 from survform.core.errors import SurvformError, called_function, check_option, strict_keywords
 from survform.core.labels import LabelMap
 from survform.core.saving import saved
+from survform.curves.results import Curves
 from survform.effects.results import EffectResults, comparisons
 from survform.formula.arguments import Hypothesis
 from survform.formula.evaluation.coding import constraints
 from survform.formula.sample.sample import Sample
 from survform.imputation.alignment import aligned
+from survform.imputation.curves import pooled_curves
 from survform.inference.contrasts import Difference
 from survform.inference.pooling import Rubin, Wald
 from survform.inference.prediction import Prediction, as_survival
@@ -32,9 +34,12 @@ class NotPooled(SurvformError, AttributeError):
 
 
 def _not_pooled(what: str) -> NotPooled:
+    remedy = "Wald's tests and confidence intervals"
+    if what == "survfit":
+        remedy = 'get_prediction(newdata, "survival", times) or standardize()'
     return NotPooled(
-        f"{what} is not available for pooled fits. Use Wald's tests and confidence intervals, or "
-        "look at each imputation's own fit in .fits."
+        f"{what} is not available for pooled fits. Use {remedy}, or look at each imputation's own "
+        "fit in .fits."
     )
 
 
@@ -193,6 +198,30 @@ class PooledResults(ValidatingResults):
         left, se = np.array([(1 - t["fraction"], t["se"]) for t in tables]).swapaxes(0, 1)
         pooled = Rubin.of(np.log(left), (se / left) ** 2, self._rubin.df_complete)
         return tables[0]["time"].to_numpy(), pooled
+
+    def standardize(self, at: Any = None, **options: Any) -> Curves:
+        """The mean of the imputations' standardized curves, with standard errors by Rubin's rules.
+
+        It takes the arguments of each fit's own `standardize`. The confidence intervals are
+        normal ones, or a survey's, so use 20 imputations or more.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> melanoma = sf.datasets.load("melanoma")
+        >>> melanoma["age"] = melanoma.age.where(melanoma.id % 5 > 0)
+        >>> formula = "Surv(days, dc != 2) ~ age + sex"
+        >>> fit = sf.pool(sf.coxph(formula, d).fit() for d in sf.impute(formula, melanoma, seed=1))
+        >>> fit.standardize({"sex": [1, 2]}).compare_risk(1826)["difference"].round(1).tolist()
+        [0.1]
+        """
+        fits: list[Any] = self.fits
+        if not hasattr(fits[0], "standardize"):
+            raise SurvformError("standardize() averages predicted curves, and this model has none.")
+        parts = [fit.standardize(at, **options) for fit in fits]
+        if not isinstance(parts[0], Curves):
+            raise _not_pooled("standardize() of several states")
+        return pooled_curves(parts, f"Standardized survival: {self.model.formula}")
 
     def bootstrap(self, *args: Any, **options: Any) -> NoReturn:
         """Refused: each bootstrap sample would have to be imputed anew."""

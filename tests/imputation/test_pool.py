@@ -1,6 +1,7 @@
 """Rubin's rules against R's mice and mitml, on mice's own imputations."""
 
 import io
+import pickle
 from functools import cache
 
 import numpy as np
@@ -120,3 +121,42 @@ def test_fits_that_cannot_be_pooled():
     ]:
         with pytest.raises(sf.SurvformError, match=message):
             sf.pool(given)
+
+
+@pytest.mark.parametrize("model", [sf.coxph, sf.survreg, sf.finegray])
+def test_standardized_risks_and_their_contrasts_follow_rubins_rules(model):
+    response = "Surv(time, status, censored=0) ~ " if model == sf.finegray else DEATH
+    each = [model(response + "copper + hepato", frame).fit() for frame in FRAMES[:3]]
+    at, times = {"hepato": [0, 1]}, [1000, 3000]
+    pooled = pickle.loads(pickle.dumps(sf.pool(each).standardize(at)))
+    parts = [fit.standardize(at) for fit in each]
+    for name, table in {
+        "survival": lambda curves: curves.summary_frame(times),
+        "difference": lambda curves: curves.compare_risk(times),
+        "rmst": lambda curves: curves.rmst(3000),
+    }.items():
+        value, se = (np.array([table(part)[k] for part in parts]) for k in (name, "se"))
+        assert_close(table(pooled)[name], value.mean(0))
+        assert_close(table(pooled)["se"] ** 2, (se**2).mean(0) + 4 / 3 * value.var(0, ddof=1))
+    assert "Pooled over 3 imputations" in repr(pooled)
+    assert pooled.plot().get_ylabel() == parts[0].plot().get_ylabel()
+
+
+@pytest.mark.slow
+def test_intervals_of_a_pooled_risk_difference_cover():
+    rng, formula, covered = np.random.default_rng(8), "Surv(t, e) ~ k + x", []
+    nodes, masses = np.polynomial.hermite_e.hermegauss(30)
+    risks = -np.expm1(-np.exp(np.add.outer([0, 0.5], 0.6 * nodes)) / 2) @ masses / masses.sum()
+    for _ in range(100):
+        x = rng.normal(size=250)
+        k = 1.0 * (x + rng.logistic(size=250) > 0)
+        t = rng.exponential(2 * np.exp(-0.5 * k - 0.6 * x))
+        data = pd.DataFrame({"t": np.minimum(t, 1.5), "e": t < 1.5, "k": k, "x": x})
+        data["k"] = data.k.where(rng.random(250) < np.where(x > 0, 0.5, 0.8))
+        frames = sf.impute(formula, data, 5, seed=rng, maxiter=1)
+        curves = sf.pool(sf.coxph(formula, rows).fit() for rows in frames).standardize(
+            {"k": [0, 1]}
+        )
+        found = curves.compare_risk(1).iloc[0]
+        covered.append(found["lower"] < risks[1] - risks[0] < found["upper"])
+    assert 0.89 <= np.mean(covered) <= 0.99

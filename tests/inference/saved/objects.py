@@ -115,6 +115,7 @@ ESTIMATES = {
     "f-test": lambda: sf.cox_f_test(DEATH + "ulcer", DATA),
     "anova": lambda: sf.anova(sf.coxph(DEATH + "ulcer", DATA).fit(), MODELS["cox"]().fit()),
     "pooled": lambda: sf.pool(sf.coxph(DEATH + "ulcer + age", DATA.assign(age=DATA.age + DATA.id % k)).fit() for k in (2, 3)),
+    "pooled-curves": lambda: sf.pool(sf.coxph(DEATH + "ulcer + age", DATA.assign(age=DATA.age + DATA.id % k)).fit() for k in (2, 3)).standardize(target="sample"),
     "table2": lambda: sf.table2(DEATH + "ulcer", DATA, {"Crude": "1", "Adjusted": "age"}),
     "ipw": lambda: sf.ipw("ulcer ~ age + sex", DATA),
     "stepwise": lambda: sf.stepwise(MODELS["cox"]()),
