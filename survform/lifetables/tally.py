@@ -233,10 +233,10 @@ def tally_of(
     """
     doubt_weights(sample, robust)
     grouped = sample.design.response.kind == "grouped"
-    if robust and grouped:
-        raise SurvformError("robust=True needs a row for each person, and not a Grouped() table.")
-    if robust:
-        sample.in_memory("robust=True")
+    if asked := "robust=True" if robust else "cluster()" * bool(sample.design.role("cluster")):
+        if grouped:
+            raise SurvformError(f"{asked} needs a row for each person, and not a Grouped() table.")
+        sample.in_memory(asked)
     if grouped:
         if breaks is not None:
             raise SurvformError("breaks= does not apply to Grouped(), which has its own intervals.")

@@ -246,7 +246,6 @@ def test_what_needs_a_likelihood_is_refused_by_name(name):
         lambda: fit.aic,
         lambda: fit.test_terms("lr"),
         lambda: fit.ratios("profile"),
-        lambda: fit.bootstrap(2),
         lambda: sf.anova(smaller, fit),
         lambda: MODELS[name].call(DATA, survey=DESIGN, robust=False),
         lambda: MODELS[name].call(DATA, "x + cluster(family)", survey=DESIGN),
@@ -306,3 +305,24 @@ def test_counts_are_of_people_or_are_marked_as_weighted():
     fit = MODELS["coxph"].call(DATA, survey=DESIGN).fit()
     assert (fit.nobs, fit.n_events) == (len(DATA), DATA.event.sum())
     assert isinstance(fit.check_ph().table, pd.DataFrame)
+
+
+@pytest.mark.parametrize("name", ["pyears", "smr", "lifetable"])
+def test_a_table_with_clusters_is_that_of_a_survey_without_its_small_sample_factor(name):
+    analysis = STATISTICS[name]
+    found, design = (
+        analysis.table(result)
+        for result in (
+            analysis.call(DATA, "g + cluster(unit)"),
+            analysis.call(DATA, survey=sf.Survey(np.ones(len(DATA)), "unit")),
+        )
+    )
+    factor = np.sqrt(UNITS / (UNITS - 1))
+    if name == "lifetable":
+        assert_close(found["se"] * factor, design["se"])
+    else:
+        widths = [np.log(table["upper"] / table["lower"]) for table in (found, design)]
+        factor *= stats.t.ppf(0.975, UNITS - 1) / stats.norm.ppf(0.975)
+        assert_close(widths[0] * factor, widths[1])
+    with pytest.raises(sf.SurvformError, match=r"cluster\(\)"):
+        analysis.call(dd.from_pandas(DATA, 2), "g + cluster(unit)")

@@ -27,7 +27,7 @@ from survform.lifetables.tally import RESPONSES, IntervalCounts, tally_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-LIFETABLE = Accepts("lifetable", RESPONSES, ("strata",), dask="rows", joins=True)
+LIFETABLE = Accepts("lifetable", RESPONSES, ("strata", "cluster"), dask="rows", joins=True)
 Kind = Literal["survival", "hazard", "density"]
 MOST_WITH_LIMITS = 4
 

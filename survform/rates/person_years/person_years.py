@@ -26,7 +26,7 @@ from survform.rates.person_years.tabulation import SPECIALS, Tabulation, tabulat
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-PYEARS = Accepts("pyears", specials=SPECIALS, dask="rows", joins=True)
+PYEARS = Accepts("pyears", specials=(*SPECIALS, "cluster"), dask="rows", joins=True)
 
 
 @saved

@@ -232,8 +232,8 @@ def _by_row(sample: Sample, kept: list[Any], size: int) -> tuple[FloatArray, Con
 
 def tabulate(sample: Sample, rates: Reference | None, robust: bool | None) -> Tabulation:
     """People, person-time, events and expected events of rows that have not been cut."""
-    if robust:
-        sample.in_memory("robust=True")
+    if robust or sample.design.role("cluster"):
+        sample.in_memory("robust=True" if robust else "cluster()")
     robust, rows = is_robust(sample, robust), None
     kept: Any = [] if isinstance(sample, Sample) and (robust or sample.id) else None
     groups, (totals, seen) = sample.sum_by_groups(

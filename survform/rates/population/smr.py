@@ -33,7 +33,7 @@ from survform.rates.person_years.tabulation import SPECIALS, Reference, Tabulati
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-MORTALITY = Accepts("smr", specials=SPECIALS, dask="rows", joins=True)
+MORTALITY = Accepts("smr", specials=(*SPECIALS, "cluster"), dask="rows", joins=True)
 
 
 @saved

@@ -190,7 +190,7 @@ def test_counts_that_do_not_add_up(make, column, value, message):
         ("Surv(years, dead) ~ 1", {"breaks": [1, 2]}, "before the first break"),
         ("Surv(age, age + years, dead) ~ 1", {"breaks": [40, 90]}, "delayed entry"),
         ("Surv(years, dead) ~ after(dose)", {"breaks": [0, 1]}, r"after\(\) is not supported"),
-        ("Surv(years, dead) ~ cluster(dose)", {"breaks": [0, 1]}, r"cluster\(\) is not"),
+        ("Surv(years, dead) ~ offset(dose)", {"breaks": [0, 1]}, r"offset\(\) is not"),
         (f"{GROUPED} ~ 1", {"breaks": [0, 1]}, "its own intervals"),
         (f"{GROUPED} ~ 1", {"weights": [1, 2]}, "whole Grouped"),
     ],

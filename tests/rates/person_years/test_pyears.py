@@ -211,7 +211,7 @@ def test_sampling_weights_give_the_robust_limits_of_the_model():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda d: sf.pyears("Surv(years, dead) ~ cluster(id)", d), "cluster"),
+        (lambda d: sf.pyears("Surv(years, dead) ~ offset(id)", d), "offset"),
         (lambda d: sf.pyears("Surv(years, dead) ~ since(age)", d), "since"),
         (lambda d: sf.pyears("Surv(years, dead) ~ ns(age, 2)", d), "several columns"),
         (lambda d: sf.pyears("dead ~ sex", d), "plain column"),
