@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from survform.core.arrays import IntArray, expand
+from survform.core.arrays import FloatArray, IntArray, expand
 from survform.core.display import format_number
 from survform.core.errors import (
     SurvformError,
@@ -24,6 +24,7 @@ from survform.core.progress import progress
 from survform.core.saving import envelope, saved
 from survform.formula.evaluation.response import Counts
 from survform.formula.sample.sample import Sample
+from survform.formula.sample.sampling import Strata
 from survform.inference.record import Fit
 from survform.plots.panels import MOST_PANELS, draw_histogram, label, panels
 
@@ -142,6 +143,46 @@ def resample(sample: Sample, rng: np.random.Generator, weights_are_counts: bool)
     return draw_units(sample, units, rng.integers(size, size=size))
 
 
+def reweighted(sample: Sample, rng: np.random.Generator) -> Sample:
+    """One bootstrap sample of a survey, as other weights. All its units are drawn, in use or not."""
+    sampling = sample.sampling
+    if sampling is None or not sample.surveyed or sampling.slopes is not None:
+        raise SurvformError(
+            "bootstrap() would not repeat the estimation of weights=. Use the fit's own standard "
+            "errors, or draw the subjects yourself and estimate the weights in each sample."
+        )
+    if sampling.strata is None:
+        raise SurvformError(
+            "bootstrap() needs the strata and primary units of survey=, which replicate weights do "
+            "not show. The fit's own standard errors use the replicates."
+        )
+    _, first, units = np.unique(sampling.units, return_index=True, return_inverse=True)
+    design = sampling.strata._replace(strata=sampling.strata.strata[first])
+    weights = sample.row_weights * _rescaled(design, rng)[units[sample.rows]]
+    return replace(sample, weights=weights).take(weights > 0)
+
+
+def _rescaled(design: Strata, rng: np.random.Generator) -> FloatArray:
+    """Rao and Wu's multiplier of each primary unit: n - 1 are drawn from the n of each stratum.
+
+    Their counts have the covariance (1 - 1/n) (I - J/n), which is scaled to the design's `factor`.
+    """
+    strata, sizes = design.strata, np.bincount(design.strata, minlength=len(design.factor))
+    kept = design.factor * (sizes - 1) / np.maximum(sizes, 1)  # 1 less the sampling fraction
+    if (kept > 1 + 1e-9).any() or (
+        (sizes == 1) & np.isinf(design.drawn) & (design.factor > 0)
+    ).any():
+        raise SurvformError(
+            'bootstrap() cannot draw from a stratum of survey= with one primary unit, as lonely="adjust" '
+            'and "average" would need. Merge such strata.'
+        )
+    stratum = np.repeat(np.arange(len(sizes)), np.maximum(sizes - 1, 0))
+    drawn = (np.cumsum(sizes) - sizes)[stratum] + rng.integers(sizes[stratum])
+    counts = np.bincount(np.argsort(strata, kind="stable")[drawn], minlength=len(strata))
+    n, share = sizes[strata], np.sqrt(np.where(kept > 1 - 1e-9, 1, kept))[strata]
+    return 1 - share + share * counts * n / np.maximum(n - 1, 1)
+
+
 def _as_numbers(value: Any) -> pd.Series:
     """A statistic as labelled numbers. Those of a table are its numeric cells, row by row."""
     if isinstance(value, pd.DataFrame):
@@ -169,18 +210,14 @@ def bootstrap(fit: Fit, nrep: int, seed: Any, statistic: Any, results: Any) -> B
     if not isinstance(nrep, int | np.integer) or nrep < 2:
         raise SurvformError(f"nrep={nrep!r} must be a whole number, 2 or more.")
     model, rng = fit.model, np.random.default_rng(seed)
-    if getattr(model.rows, "sampling", None) is not None:
-        raise SurvformError(
-            "bootstrap() would repeat neither the sampling of survey= nor the estimation of "
-            "weights=. The fit's own standard errors allow for them."
-        )
+    designed = getattr(model.rows, "sampling", None) is not None
     advice = "Give a smaller nrep: 2,000 is enough for percentile confidence intervals."
     check_size(4.0 * nrep * (len(labels) + 1), f"{nrep:,} bootstrap samples", advice)
     replicates = np.full((nrep, len(labels)), np.nan)
     start = pd.Series(fit.params, fit.names) if fit.converged else None
     reason = ""
     for k in progress(range(nrep), "Bootstrap"):
-        sample = model.resample(rng)
+        sample = reweighted(model.sample, rng) if designed else model.resample(rng)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SurvformWarning)
             try:

@@ -376,7 +376,8 @@ class Results(saving.Enveloped, Estimates):
     ) -> bootstrap.Bootstrap:
         """Refit to samples drawn with replacement: of clusters if there are any, or else of subjects.
 
-        A subject with several start-stop rows needs `id=`.
+        A subject with several start-stop rows needs `id=`. With `survey=`, primary units are drawn
+        within strata, by Rao and Wu's rescaled bootstrap.
 
         Parameters
         ----------
@@ -394,6 +395,9 @@ class Results(saving.Enveloped, Estimates):
         References
         ----------
         Efron, B. and Tibshirani, R. J. (1993). An Introduction to the Bootstrap. Chapman and Hall.
+
+        Rao, J. N. K. and Wu, C. F. J. (1988). Resampling inference with complex survey data.
+        Journal of the American Statistical Association 83, 231-241.
 
         Examples
         --------
