@@ -9,6 +9,7 @@ from survform.core.arrays import FloatArray, IntArray
 from survform.core.saving import saved
 from survform.cox.likelihood import PartialLikelihood, RiskSetSums
 from survform.cox.results import CoxPHResults
+from survform.cox.weighted_sets import WeightedSets
 from survform.regularized.results import RegularizedResults
 
 
@@ -46,4 +47,6 @@ class LinearPartialLikelihood:
         return self._state(linear, x).evaluation().information
 
     def take(self, rows: IntArray) -> "LinearPartialLikelihood":
+        if isinstance(sets := self.base.sets, WeightedSets):
+            return LinearPartialLikelihood(self.base.take(rows, sets.of_rows(rows)))
         return LinearPartialLikelihood(self.base.of_rows(rows))

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from survform.core.arrays import BoolArray, FloatArray, IntArray
-from survform.core.risksets import RiskSets
+from survform.core.risksets import EventTimes, RiskSets
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,17 @@ class WeightedSets(RiskSets):
 
     def accumulate(self, steps: FloatArray, guide: FloatArray | None = None) -> FloatArray:
         return self._own.accumulate(steps, guide) + self.lingering_sums(steps, guide)
+
+    def of_rows(self, rows: IntArray) -> "WeightedSets":
+        """The sets that some rows have by themselves, with the weights that they have among all."""
+        times, late, event = self.times, self.lingering, self.event[rows]
+        count = np.bincount(self.stop[rows][event] - 1, minlength=len(times))
+        rank, kept = np.append(0, np.cumsum(count > 0)), count > 0
+        times = EventTimes(times.time[kept], times.stratum[kept], count[kept], times.n_strata)
+        ends = rank[[end[rows] for end in (self.first, self.stop, late.first, late.stop)]]
+        late = RiskSets(times, ends[2], ends[3], late.event[rows])
+        factors = self.row_factor[rows], self.time_factor[kept]
+        return WeightedSets(times, ends[0], ends[1], event, late, *factors)
 
     def only(self, chosen: BoolArray) -> tuple["WeightedSets", IntArray]:
         rank, times = np.append(0, np.cumsum(chosen)), self._own.only(chosen)[0].times

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from survform.core.display import format_ratio
 from survform.core.errors import SurvformError, called_function, collected_warnings, listed, warn
 from survform.core.labels import LabelMap, bare, labelled
 from survform.effects import counts
+from survform.formula.evaluation.design import MAIN
 from survform.formula.sample.sample import Sample
 from survform.formula.syntax.expression import Expression
 from survform.formula.syntax.parse import Term, term_name
@@ -27,6 +30,11 @@ LEVEL = re.compile(r"\[(?:T\.)?((?:(?!\[T\.).)*?)\](?=:|$)")  # in a name such a
 def members(fit: Any) -> list[Results]:
     """The fits to each imputed data set; an ordinary fit is its own."""
     return list(getattr(fit, "fits", [fit]))
+
+
+def is_regularized(fit: Any) -> bool:
+    """Whether it is from `fit_regularized`, whose ratios have no confidence intervals."""
+    return getattr(members(fit)[0].model, "regularization", None) is not None
 
 
 @contextmanager
@@ -52,12 +60,19 @@ def ratio_rows(
             f"{called_function()} tabulates ratios, and this model's coefficients are not logs of "
             "ratios. Use the fit's summary_frame(), which save_report() takes too."
         )
-    model, ratios = fits[0].model, fit.ratios(alpha=alpha, **options).copy()
+    options |= {} if is_regularized(fit) else {"alpha": alpha}
+    model, ratios = fits[0].model, fit.ratios(**options).reindex(columns=RATIO)
     lost = np.any([unreliable(member) for member in fits], axis=0)
-    ratios.loc[ratios.index.isin(fits[0].params.index[lost])] = np.nan
-    found = forest_table(fits[0].record, ratios)[0].reindex(
-        columns=["term", "level", "reference", *RATIO]
-    )
+    ratios.loc[ratios.index.isin(np.array(model.names)[lost])] = np.nan
+    shown: Any = fits[0].record
+    if is_regularized(fit):  # a term that has a column selected is shown whole
+        coding = fit.model.regularization.coding
+        design, terms = replace(model.design, codings={MAIN: coding}), model.terms
+        shown = SimpleNamespace(
+            design=design, names=coding.names, terms={t: coding.terms[t] for t in terms}
+        )
+        ratios = ratios.reindex(coding.names).fillna({"ratio": 1.0})
+    found = forest_table(shown, ratios)[0].reindex(columns=["term", "level", "reference", *RATIO])
     found = found if only is None else found[found["term"] == only.label]
     known = {} if model.design is None else dict(model.design.coding.levels)
     if binary and only is not None and len(found):
@@ -138,7 +153,7 @@ def ratio_name(fit: Any) -> str:
 
 def ratio_heading(fit: Any, alpha: float) -> str:
     """Such as "HR (95% CI)"; `abbreviations` explains it."""
-    return f"{_initials(ratio_name(fit))} ({100 * (1 - alpha):g}% CI)"
+    return _initials(ratio_name(fit)) + f" ({100 * (1 - alpha):g}% CI)" * (not is_regularized(fit))
 
 
 def _initials(name: str) -> str:
@@ -197,7 +212,12 @@ def method_notes(fit: Any) -> list[str]:
     first, model = fits[0], fits[0].model
     sample, notes = counts.rows_of(model), [model.omitted.outside]
     kind = model.facts().get("Variance") or first.cov_type
-    if kind != "nonrobust":
+    if is_regularized(fit):
+        notes.append(
+            "The ratios are shrunk by a penalty, and have no confidence intervals; terms that it "
+            "leaves out are not shown."
+        )
+    elif kind != "nonrobust":
         units = f", with {model.n_clusters:,} clusters" if model.n_clusters else ""
         kind = {"cluster": "robust", "survey": "design-based"}.get(kind, kind)
         notes.append(f"The variance is {kind}{units}.")

@@ -14,12 +14,15 @@ FEWEST = 3  # for a standard error of their mean
 
 
 def _units(sample: Sample) -> IntArray:
-    """Clusters or subjects. A bootstrap's copies of one stay together, or each would test its twin."""
+    """Clusters, matched sets or subjects. A bootstrap's copies of one stay together, as twins."""
     original = replace(sample, draws=None)
     grouped = (
         original.cluster is not None or original.id is not None or original.sampling is not None
     )
     units = original.units if grouped else None
+    matched = sample.design.response.kind == "plain" and original.strata is not None
+    if matched and original.cluster is None and not original.surveyed:
+        units = original.strata.codes  # type: ignore[union-attr]
     return np.unique(sample.rows if units is None else units, return_inverse=True)[1]
 
 
@@ -42,7 +45,7 @@ def checked_folds(folds: Any, sample: Sample) -> int | IntArray:
         raise SurvformError(f"folds= is missing in {(own < 0).sum():,} of the rows in use.")
     if (pd.Series(own).groupby(units).nunique() > 1).any():
         raise SurvformError(
-            "folds= puts the rows of one subject or cluster in different folds, which would "
+            "folds= puts the rows of one subject, set or cluster in different folds, which would "
             "favour overfitting. Give each one fold, or give only the number of folds."
         )
     return codes

@@ -58,7 +58,7 @@ class RegularizedResults(PredictingResults):
     bse = tvalues = pvalues = normalized_cov_params = property(_refused)
     conf_int = cov_params = t_test = wald_test = get_prediction = bootstrap = _refused
     global_tests = test_terms = wald_test_terms = t_test_pairwise = get_nlfun = _refused
-    check_ph = assess = calibration = goodness_of_fit = subgroups = _refused
+    check_ph = assess = calibration = goodness_of_fit = subgroups = influence = _refused
 
     @property
     def params(self) -> pd.Series:
@@ -154,11 +154,12 @@ class RegularizedResults(PredictingResults):
         params = self.path_params.drop(columns="Intercept", errors="ignore")
         return coefficient_path(params, self.path, self.alpha, labels, ax)
 
-    def residuals(self, kind: str = "martingale", *, weighted: bool | None = None) -> Any:
+    def residuals(self, kind: str | None = None, *, weighted: bool | None = None) -> Any:
         """As for the model's other fits, but for the kinds that need a covariance."""
         if kind in ("dfbeta", "dfbetas", "scaled-schoenfeld"):
             _refused(self)
-        return super().residuals(kind, weighted=weighted)  # type: ignore[misc]
+        given = {} if kind is None else {"kind": kind}
+        return super().residuals(**given, weighted=weighted)  # type: ignore[misc]
 
     def _inputs(self, hazard: Hazard) -> list[str]:
         design = hazard.design
@@ -173,4 +174,5 @@ class RegularizedResults(PredictingResults):
         return np.full((influence.shape[1],) * 2, np.nan), None
 
     def _curve_text(self) -> dict[str, Any]:
-        return {"notes": ["A regularized fit gives no confidence intervals."]}
+        own = super()._curve_text()
+        return own | {"notes": [*own["notes"], "A regularized fit gives no confidence intervals."]}

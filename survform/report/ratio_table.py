@@ -30,7 +30,8 @@ def ratio_table(
     Parameters
     ----------
     *fits : results
-        Of any regressions that have ratios, or pooled over imputations.
+        Of any regressions that have ratios, or pooled over imputations. Those of
+        `fit_regularized` have no confidence intervals.
     names : list of str, optional
         Their headings; by default "Model 1", "Model 2" and so on.
     labels : dict, optional
@@ -140,7 +141,8 @@ def _drawn(
     columns = [("", name, text) for name, text in counted.items() if shared]
     for model, fit in fits.items():
         own = ({} if shared else counted) | {"estimate": ratios.ratio_heading(fit, alpha), "p": "P"}
-        columns += [(model, name, text) for name, text in own.items()]
+        absent = "p" * ratios.is_regularized(fit)
+        columns += [(model, name, text) for name, text in own.items() if name != absent]
     body = []
     for (name, _), variable in rows.groupby(["name", "term"], sort=False):
         body += [Row([name, *[""] * len(columns)])] * any(variable["key"])
@@ -156,5 +158,6 @@ def _drawn(
     plotted = rows.assign(
         term=rows["name"], level=rows["key"], section=rows["model"] if len(fits) > 1 else ""
     )
-    forest = Forest(plotted, counted | {"estimate": heading, "p": "P"}, " or ".join(kinds.values()))
+    axis = " or ".join(dict.fromkeys(kinds.values()))
+    forest = Forest(plotted, counted | {"estimate": heading, "p": "P"}, axis)
     return Layout(header, body, notes, spanners), forest

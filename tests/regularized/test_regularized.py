@@ -222,7 +222,6 @@ def test_no_inference_is_given():
         *(fit.conf_int, fit.test_terms, fit.global_tests, fit.get_prediction, fit.check_ph),
         lambda: fit.residuals("dfbeta"),
         lambda: sf.anova(fit),
-        lambda: sf.ratio_table(fit),
         lambda: fit.subgroups("trt", by=["prior"]),
     ):
         with pytest.raises(sf.SurvformError, match="regularized"):

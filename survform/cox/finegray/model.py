@@ -11,9 +11,10 @@ from survform.core.arrays import FloatArray, IntArray
 from survform.core.errors import SurvformError, check_option, collected_warnings, warn
 from survform.core.newton import Evaluation
 from survform.core.saving import saved
-from survform.cox.finegray.results import FineGrayResults
+from survform.cox.finegray.results import FineGrayResults, RegularizedFineGrayResults
 from survform.cox.finegray.subdistribution import COMPETING, FollowUp, extended
 from survform.cox.likelihood import PartialLikelihood
+from survform.cox.regularized import LinearPartialLikelihood
 from survform.cox.setup import estimable, partial_likelihood
 from survform.formula.arguments import Columns, Data, Level, PerRow, RowWeights
 from survform.formula.arrays import as_sample, named_columns
@@ -24,16 +25,18 @@ from survform.formula.prepare import complete, read_sample
 from survform.formula.sample.matrices import leave_out
 from survform.formula.sample.sample import Sample, require_events
 from survform.formula.sample.subjects import ROWS_AS_SUBJECTS
+from survform.formula.syntax.vocabulary import PENALIZED
 from survform.inference.bootstrap import resample
-from survform.inference.model import LikelihoodModel
 from survform.inference.variance import Influence, Variance, is_robust
 from survform.prediction.baseline import Baseline, membership
+from survform.regularized.descent import LinearLikelihood
+from survform.regularized.model import Regularizable, defers_rank
 
 Method = Literal["geskus", "fine-gray"]
 
 
 @saved
-class FineGray(LikelihoodModel):
+class FineGray(Regularizable):
     """Fine and Gray's model, from arrays. `finegray` makes it from a formula.
 
     Parameters
@@ -60,11 +63,12 @@ class FineGray(LikelihoodModel):
 
     accepts = Accepts(
         "finegray",
-        specials=("strata", "cluster", "offset", "after", "tcut"),
+        specials=("strata", "cluster", "offset", "after", "tcut", *PENALIZED),
         intercept="implied",
         final_events=True,
     )
     results_class = FineGrayResults
+    regularized_class = RegularizedFineGrayResults
     title = "Fine-Gray model of the subdistribution hazard"
     ratio_name = "subhazard ratio"
     not_a_likelihood = (
@@ -111,7 +115,7 @@ class FineGray(LikelihoodModel):
                 "the default."
             )
         self.cause, self.ties, self.method, self.rows = cause, ties, method, sample
-        if not (keep := estimable(self.likelihood)).all():
+        if not defers_rank(sample) and not (keep := estimable(self.likelihood)).all():
             why = "they are collinear with earlier columns, or constant within strata or risk sets"
             sample = leave_out(sample, keep, why)
             del self.centred
@@ -204,6 +208,9 @@ class FineGray(LikelihoodModel):
 
     def evaluate(self, z: FloatArray) -> Evaluation:
         return self.likelihood.evaluate(z)
+
+    def linear_likelihood(self) -> tuple[LinearLikelihood, None]:
+        return LinearPartialLikelihood(replace(self.likelihood, x=self.likelihood.x[:, :0])), None
 
     def score_rows(self, z: FloatArray) -> FloatArray:
         likelihood = self.likelihood

@@ -32,6 +32,7 @@ from survform.metrics.pairs import crossed_counts, pair_counts
 from survform.plots.curves import draw_curves
 from survform.prediction.individual import cumhaz
 from survform.prediction.results import Query
+from survform.regularized.results import RegularizedResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -209,3 +210,8 @@ class FineGrayResults(RiskSetChecks, WithoutCoxChecks, AbsoluteRiskResults):
         meaning = f"1 - cumulative incidence of cause {self.model.cause}"
         note = f"Survival here is {meaning}: it counts those who had another cause as survivors."
         return {"notes": [note], "label": meaning}
+
+
+@saved
+class RegularizedFineGrayResults(RegularizedResults, FineGrayResults):
+    """A Fine-Gray model fitted by `fit_regularized`."""

@@ -24,6 +24,7 @@ from survform.formula.prepare import read_sample
 from survform.formula.sample.matrices import far_means, leave_out, with_codings
 from survform.formula.sample.sample import Sample, require_events
 from survform.formula.syntax.expression import Expression
+from survform.formula.syntax.vocabulary import PENALIZED
 from survform.rates.cells import CellModel, estimable, some_rows
 from survform.rates.discrete.likelihood import Trials
 from survform.rates.discrete.links import LINKS
@@ -67,7 +68,7 @@ class DiscreteHazard(CellModel):
     accepts = Accepts(
         "discrete_hazard",
         ("right", "counting", "grouped"),
-        ("strata", "cluster", "offset", "after", "tcut", "tt"),
+        ("strata", "cluster", "offset", "after", "tcut", "tt", *PENALIZED),
         intercept="implied",
     )
     results_class = DiscreteHazardResults

@@ -28,6 +28,7 @@ from survform.formula.sample.sample import Sample
 from survform.formula.syntax.vocabulary import PENALIZED
 from survform.inference.bootstrap import draw_units
 from survform.inference.variance import Variance
+from survform.regularized.results import RegularizedResults
 from survform.sampling.cohort import one_each
 from survform.sampling.matched.results import (
     ConditionalLogitResults,
@@ -36,6 +37,11 @@ from survform.sampling.matched.results import (
 from survform.sampling.nested.sampled_sets import POOL, check_risk_columns, risk_columns
 
 Ties = Literal["discrete", "efron", "breslow"]
+
+
+@saved
+class RegularizedConditionalLogitResults(RegularizedResults, ConditionalLogitResults):
+    """A conditional logistic model fitted by `fit_regularized`."""
 
 
 @saved
@@ -70,7 +76,7 @@ class ConditionalLogit(CoxPH):
         specials=("strata", "cluster", "offset", *PENALIZED),
         intercept="implied",
     )
-    regularized_class = None
+    regularized_class = RegularizedConditionalLogitResults
     results_class = ConditionalLogitResults  # type: ignore[assignment]
     title = "Conditional logistic regression"
     caches = (*CoxPH.caches, "sets")  # type: ignore[assignment]
