@@ -69,7 +69,10 @@ def ratio_rows(
         coding = fit.model.regularization.coding
         design, terms = replace(model.design, codings={MAIN: coding}), model.terms
         shown = SimpleNamespace(
-            design=design, names=coding.names, terms={t: coding.terms[t] for t in terms}
+            model=model,
+            design=design,
+            names=coding.names,
+            terms={t: coding.terms[t] for t in terms},
         )
         ratios = ratios.reindex(coding.names).fillna({"ratio": 1.0})
     found = forest_table(shown, ratios)[0].reindex(columns=["term", "level", "reference", *RATIO])
