@@ -323,6 +323,43 @@ def test_a_task_uses_one_thread(scheduler, monkeypatch):
         sf.set_threads(former)
 
 
+def standardized_tables(fit, **options):
+    curves = fit.standardize({"region": ["east", "west"]}, **options)
+    return [curves.summary_frame(), curves.compare_risk([30, 90]), curves.compare_rmst(90)]
+
+
+@pytest.mark.filterwarnings("ignore:standardize.. cannot tell which")
+@pytest.mark.filterwarnings("ignore:Some strata have nobody at risk")
+@pytest.mark.parametrize(
+    ("name", "terms", "options"),
+    [
+        ("coxph", "x1 + strata(site)", {"weights": "count"}),
+        ("coxph", "x1 + after(wait) + cluster(family)", {"weights": "share"}),
+        ("survreg", "x1 + strata(site) + cluster(family)", {}),
+        ("poisson", "x1 + tcut(0, [0, 50, 300])", {"weights": "share"}),
+    ],
+)
+def test_standardized_curves_equal_pandas(name, terms, options):
+    formula = f"Surv(entry, time, event) ~ region + {terms}"
+    frames = partitioned(cuts=[0, 0, 700, 1500]), DATA
+    fits = [getattr(sf, name)(formula, data, **options).fit() for data in frames]
+    for one, other in zip(*map(standardized_tables, fits), strict=True):
+        same(one, other)
+
+
+def test_standardize_takes_the_first_of_rows_that_continue_in_other_partitions():
+    rows = sf.survsplit("Surv(time, event) ~ after(wait)", DATA.drop(columns="entry"))
+    rows = rows.sort_values("entry")
+    found = []
+    for data in (partitioned(rows, [0, 700, 1600, None]), rows):
+        fit = sf.coxph("Surv(entry, exit, event) ~ x3 + region", data).fit()
+        with pytest.warns(sf.SurvformWarning, match="only the 1,500 of .* rows that start at 0"):
+            found.append(standardized_tables(fit, start_time=10))
+            found[-1].append(fit.attributable_fraction({"region": "east"}, [50]))
+    for one, other in zip(*found, strict=True):
+        same(one, other)
+
+
 def test_no_result_of_a_pass_grows_with_the_rows(monkeypatch):
     sizes, total = [], Partitions.sum
 
@@ -457,6 +494,7 @@ def cox(terms="x1", **options):
         (lambda: cox(weights=np.ones(len(DATA))), "weights"),
         (lambda: cox().fit().bootstrap(), "bootstrap"),
         (lambda: cox().fit().predict(), "predict"),
+        (lambda: cox().fit().standardize({"x1": lambda d: d.x1 - d.x1.mean()}), "function in at="),
         (lambda: cox().fit().predict(partitioned()), "Prediction"),
         (lambda: sf.survfit("Surv(time, event) ~ cluster(family)", partitioned()), "robust"),
         (lambda: sf.cuminc("Surv(time, event, censored=0) ~ 1", partitioned()), "cuminc"),

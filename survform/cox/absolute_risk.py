@@ -49,9 +49,9 @@ class AbsoluteRiskResults(PredictingResults):
         scores, steps = model.scores(self.record.z), model.hazard_influence(self.record.z, groups)
         return lambda sample: np.hstack([scores(sample) @ bread, steps(sample)])
 
-    def _influence(self) -> FloatArray:
+    def _influence(self) -> Influence:
         assert self._dependence is not None
-        return self._joint_influence(self._dependence.groups)(self.model.sample)
+        return self._joint_influence(self._dependence.groups)
 
     @cached_property
     def _dependence(self) -> Dependence | None:

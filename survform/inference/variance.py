@@ -111,7 +111,7 @@ class Variance:
     def of(sample: Sample, counts: bool = False) -> "Variance":
         """The variance that a sample's own structure calls for."""
         if not isinstance(sample, Sample):
-            return Partitioned(sample=sample)
+            return Partitioned(sample=sample, counted=counts)
         if sample.sampling is None or (counts and not sample.surveyed):
             return Variance(sample.units, sample.weights if counts else None)
         return _of_all_rows(sample.sampling).take(sample.rows)
@@ -213,12 +213,16 @@ class Partitioned(Variance):
     """The rows of a Dask DataFrame, whose clusters may be spread over any partitions."""
 
     sample: Sample
+    counted: bool = False  # whether the weights are `counts`
 
     def scaled(self, influence: Matrix) -> Any:
         self.sample.in_memory("This robust variance")
 
     def over(self, sample: Sample, influence: Influence, width: int) -> FloatArray:
-        return sample.unit_products(influence, width=width)
+        def scaled(part: Sample) -> FloatArray:
+            return Variance(counts=part.weights).scaled(influence(part))
+
+        return sample.unit_products(scaled if self.counted else influence, width=width)
 
 
 @saved

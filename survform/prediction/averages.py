@@ -9,22 +9,26 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
+import pandas as pd
 from numpy.polynomial import chebyshev
 from scipy import sparse
 
-from survform.core.arrays import FloatArray, IntArray, row_blocks
+from survform.core.arrays import BoolArray, FloatArray, IntArray, row_blocks
 from survform.core.errors import check_size
+from survform.core.partitions import add
 from survform.core.progress import progress
 from survform.core.saving import saved, saved_as
 from survform.core.segments import Segments
 from survform.curves.runs import quotient
 from survform.curves.uncertainty import Linearized
 from survform.prediction.baseline import Baseline
-from survform.prediction.hazard import Hazard, Subjects
-from survform.prediction.paths import BLOCK, Paths, rounded_up
+from survform.prediction.cohort import Cohort, Part
+from survform.prediction.hazard import Subjects
+from survform.prediction.paths import BLOCK, rounded_up
+from survform.prediction.stepped import NODES as NODES_OF_RISK
 from survform.prediction.stepped import BaselineHazard, BaselineSubjects
 
 Blocks = Iterable[tuple[Subjects, FloatArray]]  # some subjects, and their shares
@@ -32,6 +36,7 @@ Blocks = Iterable[tuple[Subjects, FloatArray]]  # some subjects, and their share
 # Subjects x times, up to which a mean of steps is taken at every event time; past that, between
 # times that are spread evenly over the events, it is interpolated. Its standard error costs more.
 EFFORT, ERROR_EFFORT, MOST_CELLS, FEWEST_TIMES, MOST_TIMES = 1e8, 4e7, 2**21, 48, 20_000
+FEWEST_CONDENSED = 700  # subjects, for stand-ins to be worth finding
 NODES, TOLERANCE = 18, 1e-10
 PANEL_EFFORT = 2e6  # subjects x panels, beyond which a panel may hold a few subjects' changes
 # The first panels' edges, in log time from the end of follow-up.
@@ -52,17 +57,6 @@ class Cells:
 
     baseline: Baseline
     bounds: IntArray
-
-    @classmethod
-    def of(cls, hazard: BaselineHazard, settings: Sequence[Paths]) -> Self:
-        """The fewest cells in which nobody's risk changes."""
-        events = hazard.baseline.times
-        is_bound = np.full(len(events) + 1, hazard.continuous)
-        is_bound[events.segments.bounds] = True
-        for paths in settings:
-            _, first, stop = hazard.ranges(paths)
-            is_bound[first] = is_bound[stop] = True
-        return cls(hazard.baseline, np.flatnonzero(is_bound))
 
     @property
     def strata(self) -> IntArray:
@@ -118,6 +112,57 @@ def average(blocks: Blocks, times: FloatArray, size: int, cells: Cells | None = 
     return Average(np.clip(1 - dead, 0, 1), gradient, loading)
 
 
+def _averages(
+    part: Part, curves: Iterable[int], times: FloatArray, size: int, cells: Cells | None = None
+) -> tuple[Average, ...]:
+    """What some subjects add to some of the mean curves."""
+    hazard, shares = part.hazard, part.shares
+    blocks = (hazard.blocks(part.paths(curve), 1, size > 0) for curve in curves)
+    return tuple(average(((s, shares[at]) for at, s in b), times, size, cells) for b in blocks)
+
+
+def _pooled(parts: Sequence[tuple[Average, ...]]) -> tuple[Average, ...]:
+    """It is their risks, 1 - S, that add."""
+    risks = add([tuple(a._replace(survival=1 - a.survival) for a in part) for part in parts])
+    return tuple(a._replace(survival=np.maximum(1 - a.survival, 0)) for a in risks)
+
+
+class Spread(NamedTuple):
+    """How subjects lie on a baseline."""
+
+    pieces: float  # of all, under the first setting
+    members: FloatArray  # the share of each stratum, likewise
+    is_bound: BoolArray  # the event times at which somebody's risk changes
+    panels: list[IntArray]  # under each setting, if stand-ins may take the subjects' place
+
+    @classmethod
+    def of(cls, part: Part, condense: bool) -> Self:
+        """That of one part."""
+        hazard, first = cast(BaselineHazard, part.hazard), part.paths(0)
+        events = hazard.baseline.times
+        is_bound = np.full(len(events) + 1, hazard.continuous)
+        is_bound[events.segments.bounds] = True
+        for paths in part.every:
+            is_bound[np.concatenate(hazard.ranges(paths)[1:])] = True
+        return cls(
+            hazard.pieces(first) * len(first),
+            np.bincount(first.stratum, part.shares[first.subject], events.n_strata),
+            is_bound,
+            [np.unique(hazard.subjects(paths).panels()[0]) for paths in part.every if condense],
+        )
+
+    @classmethod
+    def combine(cls, parts: Sequence[Self]) -> Self:
+        """That of all the parts."""
+        each = zip(*(part.panels for part in parts), strict=True)
+        return cls(*add([part[:3] for part in parts]), [np.unique(np.concatenate(p)) for p in each])
+
+
+def _moments(part: Part, panels: dict[int, IntArray]) -> tuple[FloatArray, ...]:
+    subjects = cast(BaselineHazard, part.hazard).subjects
+    return tuple(subjects(part.paths(k)).moments(part.shares, own) for k, own in panels.items())
+
+
 @saved
 @dataclass(frozen=True)
 class SteppedMeans(Means):
@@ -140,38 +185,47 @@ class SteppedMeans(Means):
     cov: FloatArray
 
     @classmethod
-    def of(cls, hazard: Hazard, settings: Sequence[Paths], shares: FloatArray, end: float) -> Self:
-        """Average each setting's subjects, at every jump up to `end`."""
+    def of(cls, cohort: Cohort) -> Self:
+        """Average each setting's subjects, at every jump up to the cohort's end."""
+        hazard, start, end, n = cohort.hazard, cohort.start, cohort.end, cohort.census.n
         assert hazard.jumps is not None
-        start, times = settings[0].start, np.union1d(hazard.jumps, end)
+        times, every = np.union1d(hazard.jumps, end), range(cohort.n_curves)
         times = times[(rounded_up(times) >= start) & (times <= end) & np.isfinite(times)]
         times = times if len(times) else np.array([start])
-        cells = Cells.of(hazard, settings) if isinstance(hazard, BaselineHazard) else None
-        n_cells, size = 1 if cells is None else len(cells.bounds), len(hazard.cov)
+        cells, clock, size = None, times, len(hazard.cov)
+        fine = coarse = _spread(len(times), np.inf)
+        panels: dict[int, IntArray] = {}
+        if isinstance(hazard, BaselineHazard):
+            condense = not hazard.design.timed and n >= FEWEST_CONDENSED
+            spread = cohort.sum(Spread.of, condense, combine=Spread.combine)
+            cells = Cells(hazard.baseline, np.flatnonzero(spread.is_bound))
+            clock = _clock(hazard.baseline, spread.members, start, times)
+            panels = {
+                k: own for k, own in enumerate(spread.panels) if len(own) * NODES_OF_RISK <= n / 2
+            }
+            most = max(len(panels[k]) * NODES_OF_RISK if k in panels else n for k in every) or 1
+            cost = most * (1 + (size + spread.pieces / n) / 20)
+            fine = _spread(len(times), EFFORT / most)
+            coarse = _spread(len(times), min(ERROR_EFFORT / cost, MOST_CELLS / len(cells.bounds)))
+        n_cells = 1 if cells is None else len(cells.bounds)
         check_size(
-            len(settings) * (20.0 * len(times) + max(MOST_CELLS, n_cells * FEWEST_TIMES) / 8),
-            f"standardize() of {len(settings):,} curves at {len(times):,} event times",
+            len(every) * (20.0 * len(times) + max(MOST_CELLS, n_cells * FEWEST_TIMES) / 8),
+            f"standardize() of {len(every):,} curves at {len(times):,} event times",
             "Give at= fewer values.",
         )
-        few = [_stand_ins(hazard, paths, shares) for paths in settings]
-        n = max(len(shares if stand_ins is None else stand_ins[1]) for stand_ins in few)
+        sums = cohort.sum(_moments, panels) if panels else ()
+        few = {
+            k: cast(BaselineHazard, hazard).stand_ins(panels[k], own)
+            for k, own in zip(panels, sums, strict=True)
+        }
 
-        def blocks(k: int, errors: bool) -> Blocks:
-            if (stand_ins := few[k]) is not None:
-                return [stand_ins]
-            return ((part, shares[at]) for at, part in hazard.blocks(settings[k], 1, errors))
+        def averages(*args: Any) -> list[Average]:
+            rest = [k for k in every if k not in few]
+            others = iter(cohort.sum(_averages, rest, *args, combine=_pooled) if rest else ())
+            return [average([few[k]], *args) if k in few else next(others) for k in every]
 
-        clock = _clock(hazard, settings[0], shares, times)
-        cost = n * (1 + (size + hazard.pieces(settings[0])) / 20)
-        fine = _spread(len(times), EFFORT / n if cells else np.inf)
-        coarse = _spread(
-            len(times), min(ERROR_EFFORT / cost, MOST_CELLS / n_cells) if cells else np.inf
-        )
-        curves = [average(blocks(k, True), times[coarse], size, cells) for k in range(len(few))]
-        levels = [
-            curve if len(fine) == len(coarse) else average(blocks(k, False), times[fine], 0)
-            for k, curve in enumerate(curves)
-        ]
+        curves = averages(times[coarse], size, cells)
+        levels = curves if len(fine) == len(coarse) else averages(times[fine], 0)
         return cls(
             times,
             np.array([_between(clock, fine, level.survival) for level in levels]),
@@ -213,20 +267,11 @@ class SteppedMeans(Means):
         return float(added.sum()) + super().sum_covariance(first, second, times, weights)
 
 
-def _stand_ins(hazard: Hazard, paths: Paths, shares: FloatArray) -> Any:
-    if not isinstance(hazard, BaselineHazard) or hazard.design.timed or len(paths) < 700:
-        return None
-    return hazard.subjects(paths).condensed(shares)
-
-
-def _clock(hazard: Hazard, paths: Paths, shares: FloatArray, times: FloatArray) -> FloatArray:
+def _clock(baseline: Baseline, members: FloatArray, start: float, times: FloatArray) -> FloatArray:
     """A rising scale of time on which the mean curve is nearly straight: the mean baseline."""
-    if not isinstance(hazard, BaselineHazard):
-        return times
-    steps, events = hazard.baseline.hazard, hazard.baseline.times
-    members = np.bincount(paths.stratum, shares[paths.subject], events.n_strata)
+    steps, events = baseline.hazard, baseline.times
     strata = quotient(members, np.bincount(events.stratum, steps, events.n_strata))
-    inside = (rounded_up(events.time) >= paths.start) & (events.time <= times[-1])
+    inside = (rounded_up(events.time) >= start) & (events.time <= times[-1])
     at = np.searchsorted(times, events.time[inside])
     return np.cumsum(np.bincount(at, (steps * strata[events.stratum])[inside], len(times)) + 1e-12)
 
@@ -290,20 +335,18 @@ class SmoothMeans(Means):
     log_time: bool = True
 
     @classmethod
-    def of(cls, hazard: Hazard, settings: Sequence[Paths], shares: FloatArray, end: float) -> Self:
-        """Average each setting's subjects, up to `end`."""
-        start, most = settings[0].start, int(np.clip(PANEL_EFFORT / len(shares), 30, 2000))
+    def of(cls, cohort: Cohort, changes: Sequence[pd.Series]) -> Self:
+        """Average each setting's subjects; `changes` counts the times at which their covariates do."""
+        hazard, start = cohort.hazard, cohort.start
+        most = int(np.clip(PANEL_EFFORT / cohort.census.n, 30, 2000))
         edges = np.log(max(hazard.last, 2 * start)) + EDGES
-        span = max(np.log(max(start, 1e-300)), edges[0]), min(np.log(end), edges[-1])
+        span = max(np.log(max(start, 1e-300)), edges[0]), min(np.log(cohort.end), edges[-1])
         panels = []
-        for paths in settings:
+        for curve, counts in enumerate(changes):
             # A change of covariates bends the curve, so the commonest changes are edges too.
-            changes, counts = np.unique(paths.exit[paths.exit > start], return_counts=True)
-            common = np.log(changes[np.argsort(-counts, kind="stable")[:most]])
-            blocks = [(part, shares[at]) for at, part in hazard.blocks(paths, 1, True)]
+            common = np.log(counts[counts.index > start].nlargest(most).index.to_numpy())
             own = np.unique(np.clip(np.concatenate([edges, common, span]), *span))
-            function = partial(_in_log_time, blocks, len(hazard.cov))
-            panels.append(Panels.fit(function, own, min(most, 200)))
+            panels.append(Panels.fit(partial(_in_log_time, cohort, curve), own, min(most, 200)))
         return cls(panels, hazard.cov)
 
     def _read(self, curve: int, times: FloatArray) -> FloatArray:
@@ -317,5 +360,7 @@ class SmoothMeans(Means):
         return self._read(curve, times)[:, 1:]
 
 
-def _in_log_time(blocks: Blocks, size: int, log_times: FloatArray) -> FloatArray:
-    return np.column_stack(average(blocks, np.exp(log_times), size)[:2])
+def _in_log_time(cohort: Cohort, curve: int, log_times: FloatArray) -> FloatArray:
+    size = len(cohort.hazard.cov)
+    [mean] = cohort.sum(_averages, [curve], np.exp(log_times), size, combine=_pooled)
+    return np.column_stack(mean[:2])

@@ -141,11 +141,11 @@ class SubjectCurves(CurveErrors):
         return float(added.sum() + weights @ a_slope @ self.subjects.cov @ (weights @ b_slope))
 
 
-def listing(hazard: Hazard, paths: Paths) -> FloatArray:
+def listing(hazard: Hazard, start: float, exits: FloatArray) -> FloatArray:
     """The times at which smooth curves are listed: an even grid, and where covariates change."""
-    last = hazard.last if hazard.last > paths.start else 2 * paths.start
-    changes = np.unique(paths.exit[paths.exit < last])
-    grid = np.linspace(paths.start, last, GRID_POINTS)
+    last = hazard.last if hazard.last > start else 2 * start
+    changes = np.unique(exits[exits < last])
+    grid = np.linspace(start, last, GRID_POINTS)
     return np.union1d(grid, changes) if len(changes) <= MOST_CHANGES else grid
 
 
@@ -160,7 +160,7 @@ def whole_curves(hazard: Hazard, paths: Paths) -> dict[str, Any]:
     )
     curves, end = SubjectCurves(hazard.subjects(paths)), np.minimum(paths.end, hazard.end)
     if (steps := curves.subjects.steps()) is None:
-        group, time = each_with(len(paths), listing(hazard, paths))
+        group, time = each_with(len(paths), listing(hazard, paths.start, paths.exit))
         more = paths.begin  # where a curve leaves 1
     else:
         group, time = steps

@@ -1,7 +1,8 @@
 """What `standardize` averages over: a population, and a copy of it for each setting of `at`."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,9 @@ from survform.formula.sample.sample import Sample
 from survform.formula.syntax.expression import describe
 from survform.formula.syntax.vocabulary import CUTTING
 from survform.inference.variance import Variance
+
+Subjects = Callable[[Sample], BoolArray]  # marks the input rows with which subjects begin
+MOST_BOUNDARIES = 200_000  # the earliest entries and exits that Dask's partitions compare
 
 
 def model_inputs(design: Design) -> list[str]:
@@ -71,13 +75,12 @@ class Population:
         return cls(source.frame(), _read_weights(source, weights))
 
     @classmethod
-    def of_sample(cls, sample: Sample | None) -> "Population":
+    def of_sample(cls, sample: Sample | None, subjects: Subjects | None = None) -> "Population":
         """The subjects of a fit. Of a life table, they are those who start it."""
-        if not isinstance(sample, Sample):
-            why = "remove_data() has removed them" if sample is None else "they are in Dask"
+        if sample is None:
             raise SurvformError(
-                f"standardize() averages over the fit's rows, but {why}. Give data= a pandas "
-                "DataFrame of the subjects to average over."
+                "standardize() averages over the fit's rows, but remove_data() has removed them. "
+                "Give data= a pandas DataFrame of the subjects to average over."
             )
         rows = np.flatnonzero(sample.firsts)
         weights, table = sample.row_weights[rows], sample.response
@@ -87,7 +90,7 @@ class Population:
         if sample.id is not None:
             rows = sample.first_rows
             return cls(sample.data().iloc[sample.input_row[rows]], sample.row_weights[rows], rows)
-        first = _subjects(sample)
+        first = (subjects or subjects_of(sample))(sample)
         return cls(sample.data()[first], weights[first], rows[first])
 
     @property
@@ -115,13 +118,18 @@ class Population:
     def shares(self, complete: BoolArray) -> FloatArray:
         """Weights that add up to 1, and are 0 outside the rows that can be predicted for."""
         weights = self.weights * complete
-        if not weights.any():
-            raise SurvformError(
-                "standardize() has no rows to average over: each has a missing value or weight 0."
-            )
-        if lacking := int((~complete).sum()):
-            warn(f"standardize() leaves out {lacking:,} rows that have a missing value.")
+        check_shares(weights.sum(), int((~complete).sum()))
         return weights / weights.sum()
+
+
+def check_shares(weight: float, lacking: int) -> None:
+    """Refuse a population without weight, and say how many of its rows lack a value."""
+    if not weight:
+        raise SurvformError(
+            "standardize() has no rows to average over: each has a missing value or weight 0."
+        )
+    if lacking:
+        warn(f"standardize() leaves out {lacking:,} rows that have a missing value.")
 
 
 def _read_weights(source: Source, weights: Any) -> FloatArray:
@@ -137,38 +145,83 @@ def _read_weights(source: Source, weights: Any) -> FloatArray:
     return values
 
 
-def _subjects(sample: Sample) -> BoolArray:
+def subjects_of(sample: Sample) -> Subjects:
     """Which input rows begin a subject's follow-up, with a warning wherever that is a guess."""
-    first = np.ones(sample.nobs, dtype=bool)
-    if sample.design.response.kind != "counting":
-        return first
-    starts = sample.firsts
-    entry, exit = sample.times.start[starts], sample.times.exit[np.roll(starts, -1)]
-    cluster = np.zeros(len(entry)) if sample.cluster is None else sample.cluster[starts]
-    if (entry < pd.Series(exit).groupby(cluster).transform("min")).all():
-        return first  # rows that are at risk together are different people
-    order = np.lexsort((entry, cluster))
-    later = np.diff(cluster[order]) == 0
-    pause = (entry[order][1:] - exit[order][:-1])[later]
-    late = entry > entry.min()
-    if sample.cluster is not None and (pause >= 0).all():
-        first[order[1:]] = ~later
-        if not pause.any():
-            return first
-        guess = f"the first row of each of the {first.sum():,} clusters"
-    elif _can_continue(entry[late], exit):
-        first = ~late
-        guess = f"only the {first.sum():,} of {len(first):,} rows that start at {entry.min():g}"
+    if sample.design.response.kind != "counting" or sample.n_clusters == sample.nobs:
+        return _everyone
+    # What one partition shows of a cluster is true of it, but it may not show everything.
+    whole, clustered = isinstance(sample, Sample), sample.n_clusters is not None
+    apart, overlapping, pausing = sample.sum(_within_clusters)
+    if whole and not apart:
+        return _everyone  # rows that are at risk together are different people
+    times = sample.sum(_boundaries, combine=_earliest)
+    entries = times[times["entering"] > 0]
+    if entries["entering"][entries.index < times["leaving"].gt(0).idxmax()].sum() == sample.nobs:
+        return _everyone
+    continued = (entries["entering"] <= entries["leaving"]).iloc[1:].all()
+    if not whole and clustered and (not overlapping or (continued and not apart)):
+        raise SurvformError(
+            "With a Dask DataFrame, standardize() cannot find the first of the start-stop rows of "
+            "each cluster(). Give data= a pandas DataFrame with a row for each subject, or a sample."
+        )
+    subjects: Subjects
+    if clustered and not overlapping:
+        subjects = _first_of_clusters
+        if not pausing:
+            return subjects
+        guess = f"the first row of each of the {sample.n_clusters:,} clusters"
+    elif continued:
+        first, count = entries.index[0], int(entries["entering"].iloc[0])
+        subjects = partial(_entering_at, first)
+        guess = f"only the {count:,} of {sample.nobs:,} rows that start at {first:g}"
     else:
-        guess = f"all {len(first):,} rows"
+        subjects, guess = _everyone, f"all {sample.nobs:,} rows"
+    remedy = "fit with id=, or give" if whole else "give"
     warn(
         f"standardize() cannot tell which start-stop rows are one subject's, and takes {guess} as "
-        "the subjects. To be sure, fit with id=, or give data= with a row for each subject."
+        f"the subjects. To be sure, {remedy} data= with a row for each subject."
     )
+    return subjects
+
+
+def _everyone(sample: Sample) -> BoolArray:
+    return np.ones(sample.nobs, dtype=bool)
+
+
+def _entering_at(time: float, sample: Sample) -> BoolArray:
+    return sample.times.start[sample.firsts] == time
+
+
+def _follow_up(sample: Sample) -> tuple[FloatArray, FloatArray, Any]:
+    """The entry, exit and cluster of each input row."""
+    starts = sample.firsts
+    entry, exit = sample.times.start[starts], sample.times.exit[np.roll(starts, -1)]
+    return entry, exit, np.zeros(len(entry)) if sample.cluster is None else sample.cluster[starts]
+
+
+def _first_of_clusters(sample: Sample) -> BoolArray:
+    entry, _, cluster = _follow_up(sample)
+    first, order = _everyone(sample), np.lexsort((entry, cluster))
+    first[order[1:]] = np.diff(cluster[order]) != 0
     return first
 
 
-def _can_continue(entry: FloatArray, exit: FloatArray) -> bool:
-    """Whether for each entry there is an exit of its own at that time."""
-    entering, leaving = (pd.Series(times).value_counts() for times in (entry, exit))
-    return bool((entering <= leaving.reindex(entering.index, fill_value=0)).all())
+def _within_clusters(sample: Sample) -> tuple[int, int, int]:
+    """The rows that enter after another of their cluster has left, before the last has, and late."""
+    entry, exit, cluster = _follow_up(sample)
+    apart = (entry >= pd.Series(exit).groupby(cluster).transform("min")).sum()
+    if sample.cluster is None:
+        return apart, 0, 0
+    order = np.lexsort((entry, cluster))
+    pause = (entry[order][1:] - exit[order][:-1])[np.diff(cluster[order]) == 0]
+    return apart, (pause < 0).sum(), (pause > 0).sum()
+
+
+def _boundaries(sample: Sample) -> pd.DataFrame:
+    """The number of rows that enter and that leave at each time."""
+    entering, leaving = (pd.Series(times).value_counts() for times in _follow_up(sample)[:2])
+    return pd.DataFrame({"entering": entering, "leaving": leaving}).fillna(0).sort_index()
+
+
+def _earliest(parts: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat(parts).groupby(level=0).sum().head(MOST_BOUNDARIES)

@@ -1,6 +1,6 @@
 """The results of any model that has a cumulative hazard: its predictions, curves and averages."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple
@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from survform.core.arrays import FloatArray
-from survform.core.errors import SurvformError, called_function, check_option, check_size, listed
+from survform.core.errors import SurvformError, called_function, check_option, listed
 from survform.core.labels import LabelMap
 from survform.core.linalg import inverse
 from survform.core.saving import saved
@@ -22,10 +22,13 @@ from survform.formula.arguments import Columns, Data, PerRow
 from survform.formula.arrays import named_columns
 from survform.formula.input.groups import with_levels
 from survform.formula.input.source import Source
+from survform.formula.sample.partitioned import PartitionedSample, keeping
 from survform.formula.sample.sample import Sample
 from survform.inference.prediction import Prediction, as_survival, checked_times
+from survform.inference.variance import Influence
 from survform.metrics.results import ValidatingResults
 from survform.prediction import individual
+from survform.prediction.cohort import Cohort, Part
 from survform.prediction.hazard import Hazard
 from survform.prediction.paths import Paths, Spans
 from survform.prediction.population import Population, model_inputs, read_settings
@@ -101,10 +104,11 @@ class PredictingResults(ValidatingResults):
         """The fit's own subjects."""
         return Population.of_sample(self.model.rows)
 
-    def _influence(self) -> FloatArray:
+    def _influence(self) -> Influence:
         """Each row's influence on the parameters of `_hazard`."""
-        model = self.model
-        return model.score_rows(self.record.z) @ inverse(self.record.information) @ model.basis.T
+        scores = self.model.scores(self.record.z)
+        bread = inverse(self.record.information) @ self.model.basis.T
+        return lambda sample: scores(sample) @ bread
 
     def _sampling(
         self, population: Population, influence: FloatArray
@@ -116,10 +120,27 @@ class PredictingResults(ValidatingResults):
         if population.rows_in_fit is None:
             return population.variance.covariance(influence), None
         own = population.by_row(influence, len(self.model.sample))
-        if not self.model.robust:
-            return self.model.variance(counts=True).covariance(own), None
-        cov = self.model.variance().covariance(np.hstack([own, self._influence()]))
-        return cov[: own.shape[1], : own.shape[1]], cov[own.shape[1] :, : own.shape[1]]
+        return self._sampling_of_rows(lambda _: own, own.shape[1])
+
+    def _sampling_of_rows(
+        self, own: Influence, size: int, n_params: int = 0
+    ) -> tuple[FloatArray, FloatArray | None]:
+        """The same from the influences of the fit's rows. Dask must be told the number of parameters."""
+        model = self.model
+        if not model.robust:
+            return model.variance(counts=True).over(model.sample, own, size), None
+        theirs = self._influence()
+        cov = model.variance().over(
+            model.sample, lambda rows: np.hstack([own(rows), theirs(rows)]), size + n_params
+        )
+        return cov[:size, :size], cov[size:, :size]
+
+    def _cohort_sampling(
+        self, cohort: Cohort, influence: Callable[[Part], FloatArray], size: int
+    ) -> tuple[FloatArray, FloatArray | None]:
+        if cohort.sample is None:
+            return self._sampling(cohort.part.population, influence(cohort.part))
+        return self._sampling_of_rows(cohort.by_row(influence, size), size, len(cohort.hazard.cov))
 
     def _curve_text(self) -> dict[str, Any]:
         """What the model adds to its curves' `notes`, and any `label`."""
@@ -311,7 +332,7 @@ class PredictingResults(ValidatingResults):
         if not len(paths):
             raise SurvformError("The new data have no rows, so there are no curves.")
         notes = [] if method is None else [f'From the baseline of method="{method}".']
-        text = self._described("Predicted survival", hazard, paths, notes)
+        text = self._described("Predicted survival", hazard, paths.begin, notes)
         curves = individual.whole_curves(hazard, paths)
         return Curves(groups=groups, conf_type=conf_type, alpha=alpha, **curves, **text)
 
@@ -396,41 +417,28 @@ class PredictingResults(ValidatingResults):
         """
         check_option("conf_type", conf_type, CONF_TYPES)
         check_option("target", target, (None, "population", "sample"))
-        hazard, start = self._hazard(), self._starts(start_time, 1)
-        settings = read_settings(hazard.design, at)
-        if data is not None:
-            population = Population.of_data(self._new_rows(data), weights)
-        elif weights is not None:
+        if data is None and weights is not None:
             raise SurvformError(
                 "weights= belongs to data=. The fit's subjects have the fit's weights."
             )
-        else:
-            population = self._population()
-        check_size(
-            len(settings) * len(population.rows) * (16.0 + 2 * len(self.record.params)),
-            f"standardize() of {len(settings):,} curves over {len(population.rows):,} subjects",
-            "Give at= fewer values.",
-        )
-        copies = [hazard.paths(rows, start) for rows in population.copies(settings)]
-        shares = population.shares(np.logical_and.reduce([paths.complete for paths in copies]))
-        ends, first = np.min([paths.end for paths in copies], axis=0), copies[0].start
-        end = min(hazard.end, ends[shares > 0].min())
-        unknown = (shares > 0) & (ends <= first if hazard.jumps is None else ends < first)
-        if unknown.any():
-            raise SurvformError(
-                f"standardize() needs every subject's hazard from time {first:g} on, but "
-                f"{unknown.sum():,} are then outside the breaks of tcut() or the fitted bands, or in "
-                f"a stratum that has ended, such as row {listed(population.rows.index[unknown][:1])}. "
-                "Change start_time=, give the clock one value in at=, or leave them out of data=."
-            )
         sampled = data is None if target is None else target == "population"
+        with keeping(self.model.rows):
+            hazard, start = self._hazard(), self._starts(start_time, 1)
+            settings = read_settings(hazard.design, at)
+            who: Any = self.model.rows
+            if data is not None:
+                who = Population.of_data(self._new_rows(data), weights)
+            elif not isinstance(who, PartitionedSample):
+                who = self._population()
+            cohort = Cohort.of(hazard, settings, start, who)
+            curves = mean_curves(
+                cohort, partial(self._cohort_sampling, cohort) if sampled else None
+            )
         whose = "as a sample of a population" if sampled else "whose covariates count as fixed"
-        notes = [f"The mean over {(shares > 0).sum():,} subjects, {whose}."]
-        if end < hazard.last:
-            notes.append(f"Past time {end:g} the hazard of some of them is unknown.")
-        sampling = partial(self._sampling, population) if sampled else None
-        curves = mean_curves(hazard, copies, shares, end, sampling)
-        text = self._described("Standardized survival", hazard, copies[0], notes)
+        notes = [f"The mean over {cohort.census.counted:,} subjects, {whose}."]
+        if cohort.end < hazard.last:
+            notes.append(f"Past time {cohort.end:g} the hazard of some of them is unknown.")
+        text = self._described("Standardized survival", hazard, np.array([cohort.start]), notes)
         return Curves(groups=settings, conf_type=conf_type, alpha=alpha, **curves, **text)
 
     def plot_residuals(
@@ -472,18 +480,18 @@ class PredictingResults(ValidatingResults):
         return plot_residuals(self.record, self.residuals, kind, against, labels, ax)
 
     def _described(
-        self, name: str, hazard: Hazard, paths: Paths, notes: list[str]
+        self, name: str, hazard: Hazard, begin: FloatArray, notes: list[str]
     ) -> dict[str, Any]:
         """What curves print about their origin."""
-        own = self._curve_text()
-        if (paths.begin > paths.start).any():
+        own, start = self._curve_text(), float(begin.min())
+        if (begin > start).any():
             notes.append("Each curve is conditional on reaching the time at which it begins.")
-        elif paths.start:
-            notes.append(f"Conditional on reaching time {paths.start:g}.")
+        elif start:
+            notes.append(f"Conditional on reaching time {start:g}.")
         return own | {
             "title": f"{name}: {hazard.design.formula}",
             "notes": [*own["notes"], *notes],
-            "start": paths.start,
+            "start": start,
             "time_label": time_label(hazard.design),
             "df_design": self.df_design,
         }

@@ -6,10 +6,11 @@ some times only; between those it is a smooth function of the mean curve itself.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.interpolate import make_interp_spline
 
 from survform.core.arrays import FloatArray, IntArray
@@ -18,14 +19,14 @@ from survform.core.saving import saved
 from survform.curves.steps import each_with
 from survform.curves.uncertainty import CurveErrors
 from survform.prediction.averages import Means, SmoothMeans, SteppedMeans
-from survform.prediction.hazard import Hazard
-from survform.prediction.individual import cumhaz, evaluate, listing
-from survform.prediction.paths import Paths
+from survform.prediction.cohort import Cohort, Part
+from survform.prediction.individual import listing
 
-# From the subjects' influences on some estimates: the covariance of those, and that of the
+# From a part's influences on so many estimates: the covariance of those, and that of the
 # parameters with them, or None if the two are independent.
-Sampling = Callable[[FloatArray], tuple[FloatArray, FloatArray | None]]
+Sampling = Callable[[Callable[[Part], FloatArray], int], tuple[FloatArray, FloatArray | None]]
 FEWEST_KNOTS, MOST_KNOTS, MOST_NUMBERS = 8, 200, 2**22
+MOST_CHANGES = 200_000  # the commonest times of change that Dask's partitions count
 
 
 @saved
@@ -105,59 +106,71 @@ class Standardized(CurveErrors):
         return values
 
 
-def mean_curves(
-    hazard: Hazard,
-    settings: Sequence[Paths],
-    shares: FloatArray,
-    end: float,
-    sampling: Sampling | None,
-) -> dict[str, Any]:
-    """The mean of the subjects under each setting, up to `end`, as the arguments of `Curves`."""
+def _changes(part: Part) -> list[pd.Series]:
+    """Under each setting, the number of episodes that end at each time."""
+    return [pd.Series(paths.exit).value_counts().sort_index() for paths in part.every]
+
+
+def _commonest(parts: Sequence[list[pd.Series]]) -> list[pd.Series]:
+    pooled = (pd.concat(each).groupby(level=0).sum() for each in zip(*parts, strict=True))
+    return [counts.nlargest(MOST_CHANGES).sort_index() for counts in pooled]
+
+
+def mean_curves(cohort: Cohort, sampling: Sampling | None) -> dict[str, Any]:
+    """The mean of the subjects under each setting, as the arguments of `Curves`."""
     means: Means
-    if smooth := hazard.jumps is None:
-        means, times = SmoothMeans.of(hazard, settings, shares, end), listing(hazard, settings[0])
+    end = cohort.end
+    if smooth := cohort.hazard.jumps is None:
+        changes = cohort.sum(_changes, combine=_commonest)
+        means = SmoothMeans.of(cohort, changes)
+        times = listing(cohort.hazard, cohort.start, changes[0].index.to_numpy())
         times = times[times <= end]
     else:
-        means = SteppedMeans.of(hazard, settings, shares, end)
+        means = SteppedMeans.of(cohort)
         times = means.times
     curves = Standardized(means)
     if sampling is not None:
         beyond = np.minimum(times[-1] * 2 ** np.arange(0.125, 30, 0.125), end) if smooth else []
-        curves = _sampled(curves, hazard, settings, shares, (times, beyond), sampling)
-    group, time = each_with(len(settings), times)
+        curves = _sampled(curves, cohort, (times, beyond), sampling)
+    group, time = each_with(cohort.n_curves, times)
     table = {"group": group, "time": time}
     if smooth:
         return {"table": table, "function": curves.values, "errors": curves, "end": end}
     return {"table": table | curves.values(group, time), "errors": curves, "end": end}
 
 
+def _means(part: Part, times: list[FloatArray]) -> tuple[FloatArray, ...]:
+    return tuple(part.shares @ part.survival(curve, at) for curve, at in enumerate(times))
+
+
+def _influences(times: list[FloatArray], means: Sequence[FloatArray], part: Part) -> FloatArray:
+    gaps = [part.survival(curve, at) - means[curve] for curve, at in enumerate(times)]
+    return part.shares[:, None] * np.hstack(gaps)
+
+
 def _sampled(
-    curves: Standardized,
-    hazard: Hazard,
-    settings: Sequence[Paths],
-    shares: FloatArray,
-    candidates: tuple[FloatArray, Any],
-    sampling: Sampling,
+    curves: Standardized, cohort: Cohort, candidates: tuple[FloatArray, Any], sampling: Sampling
 ) -> Standardized:
     """The curves with the errors of sampling, at knots within follow-up and, if any, beyond it."""
-    room = min(MOST_NUMBERS / len(shares), 1600) / len(settings)
+    size = cohort.n_curves
+    room = min(MOST_NUMBERS / cohort.census.n, 1600) / size
     count = int(np.clip(room, FEWEST_KNOTS, MOST_KNOTS))
-    width = float(count * len(settings))
+    width = float(count * size)
     check_size(
-        3 * width * (width + len(shares)),
-        f"The standard errors of {len(settings):,} standardized curves",
+        3 * width * (width + len(cohort.part.population.rows)),
+        f"The standard errors of {size:,} standardized curves",
         'Give at= fewer values, or take the subjects as fixed with target="sample".',
     )
-    knots, influences, times = [], [], np.concatenate(candidates)
-    for curve, paths in enumerate(settings):
+    knots, at, times = [], [], np.concatenate(candidates)
+    for curve in range(size):
         risks = np.maximum.accumulate(1 - curves.means.survival(curve, times))
         chosen = np.flatnonzero(np.diff(risks, prepend=0) > 1e-7 * risks[-1])
         if len(chosen) > count:  # even in the risk, and three in four within follow-up
             followed = max(risks[len(candidates[0]) - 1], 1e-300)
             way = (3 * np.minimum(risks / followed, 1) + risks / risks[-1])[chosen]
             chosen = chosen[np.unique(np.searchsorted(way, np.linspace(0, way[-1], count + 1)[1:]))]
-        survival = np.nan_to_num(np.exp(-evaluate(cumhaz, hazard, paths, times[chosen], False)[0]))
-        influences.append(shares[:, None] * (survival - shares @ survival))
+        at.append(times[chosen])
         knots.append(risks[chosen])
-    cov, cross = sampling(np.hstack(influences))
+    influences = partial(_influences, at, cohort.sum(_means, at))
+    cov, cross = sampling(influences, sum(map(len, at)))
     return replace(curves, knots=knots, cov=cov, cross=cross)

@@ -4,7 +4,7 @@ With a baseline, the variance of a cumulative hazard has two parts (Tsiatis, 198
 risk^2 times each step's own variance, and g' cov g for its gradient g in the parameters.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -129,16 +129,16 @@ class BaselineSubjects(Subjects):
         variance = np.nan_to_num(self.baseline.variance[own[i]])  # NaN where S falls to 0
         return self.baseline.times.time[own[i]], self.risk[a[i]] * self.risk[b[j]] * variance
 
-    def condensed(self, shares: FloatArray) -> tuple["BaselineSubjects", FloatArray] | None:
-        """A few stand-ins, with their shares, for many subjects who each have one piece.
-
-        They lie at Chebyshev nodes in each unit of log risk, and so have the same mean curve.
-        """
+    def panels(self) -> tuple[IntArray, FloatArray]:
+        """A number for each piece's event times and unit of log risk, and its place in that unit."""
         unit, inside = np.divmod(np.log(np.clip(self.risk, 1e-300, 1e300)), 1)
-        keys = self.first * 2048 + unit.astype(np.intp) + 1024
-        panels, example, panel = np.unique(keys, return_index=True, return_inverse=True)
-        if len(panels) * NODES > len(self) / 2:
-            return None
+        span = self.first * (len(self.baseline.times) + 1) + self.stop
+        return span * 2048 + unit.astype(np.intp) + 1024, inside
+
+    def moments(self, shares: FloatArray, panels: IntArray) -> FloatArray:
+        """In each of these panels, the sums of share x (1, x) x each Chebyshev polynomial."""
+        keys, inside = self.panels()
+        panel = np.searchsorted(panels, keys)
         sums = np.zeros((NODES, len(panels), self.x.shape[1] + 1))
         for rows in row_blocks(len(panel), NODES, BLOCK):
             terms = np.column_stack([np.ones(rows.stop - rows.start), self.x[rows]])
@@ -146,20 +146,7 @@ class BaselineSubjects(Subjects):
             bins = (panel[rows], np.arange(len(terms) + 1))
             for j, value in enumerate(chebyshev.chebvander(2 * inside[rows] - 1, NODES - 1).T):
                 sums[j] += sparse.csc_array((value, *bins), (len(panels), len(terms))) @ terms
-        nodes = chebyshev.chebpts1(NODES)
-        weights = np.tensordot(np.linalg.inv(chebyshev.chebvander(nodes, NODES - 1)).T, sums, 1)
-        weights, like = weights.reshape(-1, sums.shape[2]), np.tile(example, NODES)
-        share = np.where(weights[:, 0] == 0, 1e-300, weights[:, 0])
-        few = replace(
-            self,
-            subject=np.arange(len(like)),
-            end=self.end[self.subject[like]],
-            first=self.first[like],
-            stop=self.stop[like],
-            x=weights[:, 1:] / share[:, None],
-            risk=np.exp(unit[example] + (nodes[:, None] + 1) / 2).ravel(),
-        )
-        return few, share
+        return sums
 
 
 @dataclass(frozen=True)
@@ -226,6 +213,21 @@ class BaselineHazard(Hazard):
         )
         rows = np.flatnonzero((first < stop) & (paths.exit <= paths.end[paths.subject]))
         return rows, first[rows], stop[rows]
+
+    def stand_ins(self, panels: IntArray, sums: FloatArray) -> tuple[BaselineSubjects, FloatArray]:
+        """A few subjects, with their shares, from the `moments` of many who each have one piece.
+
+        They lie at Chebyshev nodes in each unit of log risk, and so have the same mean curve.
+        """
+        span, unit = np.divmod(panels, 2048)
+        first, stop = np.divmod(np.tile(span, NODES), len(self.baseline.times) + 1)
+        nodes = chebyshev.chebpts1(NODES)
+        weights = np.tensordot(np.linalg.inv(chebyshev.chebvander(nodes, NODES - 1)).T, sums, 1)
+        weights = weights.reshape(-1, sums.shape[2])
+        share = np.where(weights[:, 0] == 0, 1e-300, weights[:, 0])
+        x, risk = weights[:, 1:] / share[:, None], np.exp(unit - 1024 + (nodes[:, None] + 1) / 2)
+        own = np.arange(len(first)), np.full(len(first), self.end), self.cov
+        return BaselineSubjects(*own, self.baseline, first, stop, x, risk.ravel()), share
 
     def subjects(self, paths: Paths) -> BaselineSubjects:
         sample, baseline, (rows, first, stop) = paths.sample, self.baseline, self.ranges(paths)

@@ -12,7 +12,7 @@ import pytest
 
 import survform as sf
 from survform.cox.baselines import product_limit
-from survform.prediction.stepped import BaselineSubjects
+from survform.prediction import averages
 from tests.reference import assert_close, read_data, stored
 
 R = stored("cox_risk")
@@ -268,8 +268,8 @@ def test_stand_ins_give_the_curve_of_all_subjects(monkeypatch):
     data = simulated(np.random.default_rng(1), 1500).round({"t": 2})
     fit = sf.coxph("Surv(t, d) ~ x + z + strata(x > 0)", data).fit()
     quick = fit.standardize({"z": [0, 1]})
-    assert len(fit._hazard().subjects(fit._hazard().paths(data)).condensed(np.ones(1500))[0]) < 300
-    monkeypatch.setattr(BaselineSubjects, "condensed", lambda *_: None)
+    assert len(np.unique(fit._hazard().subjects(fit._hazard().paths(data)).panels()[0])) < 22
+    monkeypatch.setattr(averages, "FEWEST_CONDENSED", np.inf)
     full = fit.standardize({"z": [0, 1]})
     assert_close(quick.summary_frame()[COLUMNS], full.summary_frame()[COLUMNS], rtol=1e-9)
     assert_close(quick.compare_rmst(2), full.compare_rmst(2), rtol=1e-9)

@@ -87,7 +87,7 @@ class CaseCohortResults(WithoutCoxChecks, AbsoluteRiskResults):
         scale = self.bse.to_numpy() if kind == "dfbetas" else 1
         return sample.by_input_row(values / scale, model.names)
 
-    def _influence(self) -> FloatArray:
+    def _row_influences(self) -> FloatArray:
         groups = self._baseline.grouped(self.nobs)
         return self.model.weighted_likelihood.influence(self.record.z, membership(groups))
 
@@ -95,7 +95,7 @@ class CaseCohortResults(WithoutCoxChecks, AbsoluteRiskResults):
     def _dependence(self) -> Dependence:
         """The whole cohort's steps are independent; drawing the subcohort joins them."""
         cov, p = (
-            self.model.pseudo_likelihood.second_phase.covariance(self._influence()),
+            self.model.pseudo_likelihood.second_phase.covariance(self._row_influences()),
             len(self.record.z),
         )
         cov[:p, :p] = self.record.cov
@@ -126,6 +126,6 @@ class CaseCohortResults(WithoutCoxChecks, AbsoluteRiskResults):
         own = population.by_row(influence, len(sample))
         own *= was_drawn(sample, self.model.method)[:, None]
         cov = self.model.pseudo_likelihood.second_phase.covariance(
-            np.hstack([own, self._influence()])
+            np.hstack([own, self._row_influences()])
         )
         return cohort + cov[:size, :size], cov[size:, :size]
