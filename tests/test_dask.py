@@ -360,6 +360,34 @@ def test_standardize_takes_the_first_of_rows_that_continue_in_other_partitions()
         same(one, other)
 
 
+@pytest.mark.parametrize(
+    ("formula", "weights", "transform", "robust"),
+    [
+        ("Surv(time, event) ~ x1 + region + strata(site)", "count", "rank", None),
+        ("Surv(entry, time, event) ~ year + strata(site) + cluster(family)", "share", "km", True),
+        ("Surv(entry, time, event) ~ x1 + after(wait) + offset(x3)", None, "log", True),
+    ],
+)
+def test_the_check_of_proportional_hazards_equals_pandas(formula, weights, transform, robust):
+    fits = (sf.coxph(formula, data, weights=weights).fit() for data in (partitioned(), DATA))
+    one, other = (fit.check_ph(transform, robust=robust) for fit in fits)
+    same(one.table, other.table)
+    same(one.effects(), other.effects())
+
+
+@pytest.mark.parametrize("model", [sf.coxph, sf.survreg, sf.poisson])
+def test_table2_equals_pandas(model):
+    formula, adjust = "Surv(entry, time, event) ~ region", {"": "strata(site) + cluster(family)"}
+    if model is sf.poisson:
+        adjust = {"": "C(site) + cluster(family)"}
+    frames = partitioned(cuts=[0, 700, 1500]), DATA
+    options = {"model": model, "weights": "share", "scores": [1, 2, 3, 5, 8]}
+    one, other = (sf.table2(formula, data, adjust, **options) for data in frames)
+    same(one.frame, other.frame)
+    same(one.trend, other.trend)
+    assert str(one) == str(other)
+
+
 def test_no_result_of_a_pass_grows_with_the_rows(monkeypatch):
     sizes, total = [], Partitions.sum
 
@@ -494,6 +522,7 @@ def cox(terms="x1", **options):
         (lambda: cox(weights=np.ones(len(DATA))), "weights"),
         (lambda: cox().fit().bootstrap(), "bootstrap"),
         (lambda: cox().fit().predict(), "predict"),
+        (lambda: cox("after(wait)").fit().check_ph("rank"), "rank"),
         (lambda: cox().fit().standardize({"x1": lambda d: d.x1 - d.x1.mean()}), "function in at="),
         (lambda: cox().fit().predict(partitioned()), "Prediction"),
         (lambda: sf.survfit("Surv(time, event) ~ cluster(family)", partitioned()), "robust"),

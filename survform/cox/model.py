@@ -94,7 +94,7 @@ class CoxPH(Regularizable):
     results_class = CoxPHResults
     regularized_class: ClassVar[type[RegularizedResults] | None] = RegularizedCoxPHResults
     title = "Cox proportional hazards model"
-    caches = ("centred", "_remote", "timed_likelihood", "objective", "penalty")
+    caches = ("centred", "remote", "timed_likelihood", "objective", "penalty")
 
     def __init__(
         self,
@@ -148,7 +148,7 @@ class CoxPH(Regularizable):
                 self.__dict__.pop(cache, None)
         options = {"ties": ties, "robust": robust, "firth": firth}
         super().__init__(sample, robust=robust, options=options)
-        self.firth_available = not (self.robust or self._remote)
+        self.firth_available = not (self.robust or self.remote)
         if firth:
             if self.robust:
                 raise SurvformError(
@@ -265,7 +265,7 @@ class CoxPH(Regularizable):
         return self.centred[0]
 
     @cached_property
-    def _remote(self) -> PartitionedLikelihood | None:
+    def remote(self) -> PartitionedLikelihood | None:
         """The likelihood of a Dask DataFrame, which stands in for `likelihood`."""
         if isinstance(self.sample, PartitionedSample):
             return PartitionedLikelihood(self.sample, self.ties == "efron")
@@ -292,7 +292,7 @@ class CoxPH(Regularizable):
 
     def _pilot_estimate(self) -> FloatArray | None:
         """A start from some of many rows. If there is one, every column can be estimated."""
-        if self._remote or self.timed_likelihood or self._silent_times:
+        if self.remote or self.timed_likelihood or self._silent_times:
             return None
         return pilot_estimate(self.likelihood)
 
@@ -301,7 +301,7 @@ class CoxPH(Regularizable):
         return self.ties in EXACT and not has_survivor(self.likelihood).all()
 
     def _estimable(self) -> BoolArray:
-        if other := self._remote or self.timed_likelihood:
+        if other := self.remote or self.timed_likelihood:
             return other.estimable()
         likelihood = self.likelihood
         if self._silent_times:
@@ -309,13 +309,13 @@ class CoxPH(Regularizable):
         return estimable(likelihood)
 
     def evaluate(self, z: FloatArray) -> Evaluation:
-        return (self._remote or self.objective).evaluate(z)
+        return (self.remote or self.objective).evaluate(z)
 
     def search(self, start: FloatArray, **options: Any) -> Optimum:
-        if not self._remote:
+        if not self.remote:
             return super().search(start, **options)
         with keeping(self.sample):
-            return self._remote.search(self.penalty, start, **options)
+            return self.remote.search(self.penalty, start, **options)
 
     def linear_likelihood(self) -> tuple[LinearLikelihood, None]:
         base = self.likelihood
@@ -327,19 +327,19 @@ class CoxPH(Regularizable):
         return LinearPartialLikelihood(replace(base, x=base.x[:, :0])), None
 
     def scores(self, z: FloatArray) -> Influence:
-        return self._remote.scores(z) if self._remote else super().scores(z)
+        return self.remote.scores(z) if self.remote else super().scores(z)
 
     def score_rows(self, z: FloatArray) -> FloatArray:
         return self.objective.score_rows(z)
 
     def starting_values(self) -> FloatArray:
-        if self._remote:
-            return self._remote.start
+        if self.remote:
+            return self.remote.start
         return np.zeros(len(self.names)) if self._pilot is None else self._pilot
 
     def baseline(self, beta: FloatArray) -> Baseline:
-        if self._remote:
-            return self._remote.baseline(beta)
+        if self.remote:
+            return self.remote.baseline(beta)
         likelihood, means = self.centred
         if self.timed_likelihood:
             return self.timed_likelihood.baseline(beta, means)
@@ -348,8 +348,8 @@ class CoxPH(Regularizable):
 
     def hazard_influence(self, beta: FloatArray, groups: IntArray) -> Influence:
         """Each row's influence, with beta held fixed, on the sum of each group of steps."""
-        if self._remote:
-            return self._remote.hazard_influence(beta, groups)
+        if self.remote:
+            return self.remote.hazard_influence(beta, groups)
         if timed := self.timed_likelihood:
             return lambda _: timed.hazard_influence(beta, membership(groups))
         return lambda _: self.likelihood.at(beta).hazard_influence(membership(groups))

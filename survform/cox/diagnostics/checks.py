@@ -6,6 +6,7 @@ from survform.cox.diagnostics.concordance import own_concordance
 from survform.cox.diagnostics.proportional_hazards import Transform, check_ph
 from survform.cox.diagnostics.proportional_hazards_results import PHCheck
 from survform.cox.likelihood import RiskSetSums
+from survform.formula.sample.partitioned import keeping
 from survform.formula.sample.sample import Sample
 from survform.metrics.concordance import Concordance
 
@@ -54,7 +55,8 @@ class RiskSetChecks:
         >>> fit.check_ph().table["pvalue"].round(2).to_dict()
         {'sex': 0..., 'thick': 0..., 'GLOBAL': 0...}
         """
-        return check_ph(self.record, transform, terms, robust, self._with_effects())
+        with keeping(self.record.model.rows):
+            return check_ph(self.record, transform, terms, robust, self._with_effects())
 
     def _own_concordance(self, sample: Sample) -> Concordance:
         return own_concordance(self.record, self._with_effects())

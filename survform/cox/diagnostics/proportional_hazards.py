@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -25,9 +26,10 @@ from survform.cox.likelihood import RiskSetSums
 from survform.cox.record import CoxFit
 from survform.curves.reading import time_label
 from survform.formula.sample.sample import Sample
-from survform.inference.variance import Variance, is_robust
+from survform.inference.variance import is_robust
 
 Transform: TypeAlias = Literal["km", "rank", "identity", "log"] | Callable[[FloatArray], Any]
+State = Callable[[Sample], RiskSetSums]  # the rows of a sample or a partition, at the estimates
 
 
 def check_ph(
@@ -41,16 +43,23 @@ def check_ph(
     check_option("terms", terms, (True, False))
     check_option("robust", robust, (None, True, False))
     model, sample = fit.model, fit.model.sample
-    sample.in_memory("check_ph()")
     require_terms(fit, "check_ph()")
-    state, exact = frail or model.likelihood.at(fit.z), has_exact_ties(fit)
+    exact = has_exact_ties(fit)
     if robust and frail:
         raise SurvformError("check_ph(robust=True) does not apply to a frailty() fit.")
     if exact and (robust or sample.surveyed):
         require_simple_ties(fit, "A robust check_ph()")
-    if frail or exact:  # as in R, the test is that of these sums, at the fit's estimates
-        fit = replace(fit, information=state.evaluation().information)
-    g = transformed(sample, state.likelihood.sets, transform)
+    state_of: State
+    if remote := getattr(model, "remote", None):
+        times, steps, sets = remote.times, remote.steps(fit.z), None
+        state_of = partial(remote.layout.state, beta=fit.z, steps=steps)
+    else:
+        state = frail or model.likelihood.at(fit.z)
+        state_of, steps, sets = lambda _: state, state.steps, state.likelihood.sets
+        times = sets.times
+        if frail or exact:  # as in R, the test is that of these sums, at the fit's estimates
+            fit = replace(fit, information=state.evaluation().information)
+    g = transformed(sample, times.time, sets, transform)
     if sample.surveyed:
         robust = is_robust(sample, robust)
     # Fine and Gray's variance is always robust, but independent subjects need no robust test.
@@ -60,11 +69,18 @@ def check_ph(
             "this fit has a robust variance. robust=True allows for clusters and sampling weights; "
             "robust=False keeps R's test without this warning."
         )
-    rows, at, residuals = schoenfeld(state)
-    weights = state.likelihood.observed[rows]
-    centred = g - np.average(g, weights=state.steps.events)
+    centred, counts = g - np.average(g, weights=steps.events), None
+    (cross, own), observed = sample.sum(_row_sums, state_of, centred, bool(remote))
+    if remote:  # the mean residual at each time gives the same tests and the same smooth
+        at, weights = np.arange(len(times)), steps.events
+        residuals = observed / weights[:, None] - steps.event_mean
+        counts = times.count if sample.sum(_fractional_events) else weights
+    else:
+        rows, at, residuals = schoenfeld(state)
+        weights = state.likelihood.observed[rows]
     scores = [weights * (not exact), weights * centred[at]] @ residuals
-    tests = _Tests(fit, state, centred, scores, bool(robust))
+    information = cross - steps.outer(centred), own - steps.outer(centred**2)
+    tests = _Tests(fit, state_of, centred, scores, information, bool(robust))
     columns = {name: [k] for k, name in enumerate(model.names)}
     by_column = tabulate_tests(
         {name: tests.of(k) for name, k in columns.items()}, "term", sample.df_design
@@ -77,13 +93,11 @@ def check_ph(
     residuals = residuals @ (events * cov)
     residuals += fit.params
     variance = events * np.diag(fit.cov if robust and model.robust else cov)
-    time = state.likelihood.sets.times.time[at]
+    params = pd.Series(fit.params, fit.names, copy=True)
     return PHCheck(
         tabulate_tests({name: tests.of(k) for name, k in tested.items()}, "term", sample.df_design),
         transform if isinstance(transform, str) else getattr(transform, "__name__", "function"),
-        Scaled(
-            pd.Series(fit.params, fit.names, copy=True), time, g[at], weights, residuals, variance
-        ),
+        Scaled(params, times.time[at], g[at], weights, residuals, variance, counts),
         by_column["pvalue"],
         bool(robust),
         time_label(sample.design),
@@ -96,12 +110,13 @@ class _Tests:
     def __init__(
         self,
         fit: CoxFit,
-        state: RiskSetSums,
+        state_of: State,
         g: FloatArray,
         scores: FloatArray,
+        information: tuple[FloatArray, FloatArray],
         robust: bool,
     ) -> None:
-        cross, own = _information(state, g), _information(state, g * g)
+        cross, own = information  # the sums over event times of the information times g, and g^2
         slope = cross @ np.nan_to_num(inverse(fit.information))
         self.score = scores[1] - slope @ scores[0]  # the second is 0 at an unpenalized maximum
         self.cov = own - slope @ cross
@@ -111,9 +126,8 @@ class _Tests:
         self.reference = np.diag(own)
         self.score_cov = self.cov
         if robust:
-            self.score_cov = _score_variance(
-                fit.model.sample, fit.model.variance(), state, g, slope
-            )
+            parts = partial(_score_parts, state_of, g, slope)
+            self.score_cov = fit.model.variance().over(fit.model.sample, parts, len(slope))
 
     def of(self, columns: list[int]) -> tuple[float, int]:
         """The statistic for some columns, and its degrees of freedom."""
@@ -124,41 +138,46 @@ class _Tests:
         return quadratic_form(self.score[at], self.score_cov[np.ix_(at, at)])
 
 
-def _information(state: RiskSetSums, factor: FloatArray) -> FloatArray:
-    """The sum over event times of the information times a factor."""
+def _row_sums(sample: Sample, state_of: State, g: FloatArray, by_time: bool) -> tuple[Any, Any]:
+    """The rows' parts of the information times g and g^2; and `by_time`, the events' sums of X."""
+    state = state_of(sample)
     model = state.likelihood
-    return weighted_gram(model.x, model.weighted(state.expected(factor))) - state.steps.outer(
-        factor
-    )
+    grams = tuple(weighted_gram(model.x, model.weighted(state.expected(f))) for f in (g, g * g))
+    return grams, model.sets.dying(model.observed, model.x) if by_time else None
 
 
-def _score_variance(
-    sample: Sample, variance: Variance, state: RiskSetSums, g: FloatArray, slope: FloatArray
-) -> FloatArray:
-    """The variance of the score from its parts in each cluster."""
+def _fractional_events(sample: Sample) -> int:
+    return int(np.count_nonzero(sample.row_weights[sample.times.event] % 1))
+
+
+def _score_parts(state_of: State, g: FloatArray, slope: FloatArray, sample: Sample) -> FloatArray:
+    """Each row's part of the score."""
+    state = state_of(sample)
     rows, at, residuals = schoenfeld(state)
     parts = -expected_slope(state, g) - state.score_residuals() @ slope.T
     parts[rows] += g[at, None] * residuals
     if sample.weights is not None:
         parts *= sample.weights[:, None]
-    return variance.covariance(parts)
+    return parts
 
 
-def transformed(sample: Sample, sets: RiskSets, transform: Transform) -> FloatArray:
-    """g(t) at each event time; strata share it."""
-    time = sets.times.time
+def transformed(
+    sample: Sample, time: FloatArray, sets: RiskSets | None, transform: Transform
+) -> FloatArray:
+    """g(t) at each event time; strata share it. `sets` are the fit's, if they are at hand."""
     if not callable(transform):
         check_option("transform", transform, ("km", "rank", "identity", "log"))
     # Whole weights stand for repeated rows. As in R, others have no part in a scale of time.
-    counts = (
-        np.ones(len(sample))
-        if sample.weights is None or sample.fractional_weights
-        else sample.weights
-    )
-    if transform == "km":
-        g = _kaplan_meier(sample, sets, counts)
+    counted = not sample.fractional_weights
+    if transform == "km":  # one less the survival of all rows together, just before each time
+        pooled = EventTimes.of(time, None)
+        dying, at_risk = sample.sum(_dying_and_at_risk, pooled, sets, counted)
+        g = 1 - np.append(1, np.cumprod(1 - dying / at_risk))[pooled.after(time, None) - 1]
     elif transform == "rank":
-        g = _ranks(sample, time, counts)
+        if sample.design.response.kind == "counting" or sample.design.timed:
+            # A row that another partition continues would count as an exit.
+            sample.in_memory('check_ph("rank") with entry times, after() or tcut()')
+        g = sample.sum(_ranks, time, counted) + 0.5
     else:
         function: Any = {"identity": np.array, "log": np.log}.get(str(transform), transform)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -178,21 +197,24 @@ def transformed(sample: Sample, sets: RiskSets, transform: Transform) -> FloatAr
     return g
 
 
-def _kaplan_meier(sample: Sample, sets: RiskSets, counts: FloatArray) -> FloatArray:
-    """One less the survival of all rows together, just before each event time."""
-    times, time = sample.times, sets.times.time
-    if (
-        sets.times.n_strata > 1 or type(sets) is not RiskSets
-    ):  # R leaves out Fine and Gray's weights
-        sets = RiskSets.of(times.entry, times.exit, times.event, None, EventTimes.of(time, None))
-    survival = np.cumprod(1 - sets.dying(counts) / sets.total(counts))
-    return 1 - np.append(1, survival)[sets.times.after(time, None) - 1]
+def _counts(sample: Sample, counted: bool) -> FloatArray:
+    return sample.row_weights if counted else np.ones(len(sample))
 
 
-def _ranks(sample: Sample, time: FloatArray, counts: FloatArray) -> FloatArray:
-    """The midranks of the event times among all exits, but those where a row was merely cut."""
-    rows, cut = cuts(sample, counts)
+def _dying_and_at_risk(
+    sample: Sample, pooled: EventTimes, sets: RiskSets | None, counted: bool
+) -> tuple[FloatArray, FloatArray]:
+    times, counts = sample.times, _counts(sample, counted)
+    # R leaves out Fine and Gray's weights.
+    if sets is None or sets.times.n_strata > 1 or type(sets) is not RiskSets:
+        sets = RiskSets.of(times.entry, times.exit, times.event, None, pooled)
+    return sets.dying(counts), sets.total(counts)
+
+
+def _ranks(sample: Sample, time: FloatArray, counted: bool) -> FloatArray:
+    """The exits before each time and half of those at it, but where a row was merely cut."""
+    rows, cut = cuts(sample, counts := _counts(sample, counted))
     exit, leaving = np.append(sample.times.exit, sample.times.exit[rows]), np.append(counts, -cut)
     distinct, position = np.unique(exit, return_inverse=True)
-    number = sum_by(position, leaving, len(distinct))
-    return (np.cumsum(number) - (number - 1) / 2)[np.searchsorted(distinct, time)]
+    passed = np.append(0, np.cumsum(sum_by(position, leaving, len(distinct))))
+    return (passed[distinct.searchsorted(time)] + passed[distinct.searchsorted(time, "right")]) / 2

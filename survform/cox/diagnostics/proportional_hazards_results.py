@@ -25,7 +25,10 @@ LEVELS = r"\[(?:T\..*?|[^[]*?)\](?=:|$)"  # what makes sex[T.male]:age of the te
 @saved
 @dataclass(frozen=True)
 class Scaled:
-    """Each event's scaled Schoenfeld residuals, which estimate beta(t) with the given `variance`."""
+    """Each event's scaled Schoenfeld residuals, which estimate beta(t) with the given `variance`.
+
+    From a Dask DataFrame they are means at each event time, over `counts` events.
+    """
 
     params: pd.Series
     time: FloatArray
@@ -33,6 +36,7 @@ class Scaled:
     weights: FloatArray
     residuals: FloatArray
     variance: FloatArray
+    counts: FloatArray | None = None
 
     def scale(self) -> tuple[FloatArray, FloatArray]:
         """The distinct times, and the transform of each."""
@@ -47,6 +51,7 @@ class Scaled:
             raise SurvformError(f"df={df!r} must be a whole number, 2 (a straight line) or more.")
         grid = np.linspace(self.g.min(), self.g.max(), GRID)
         counts = self.weights if not (self.weights % 1).any() else np.ones(len(self.g))
+        counts = counts if self.counts is None else self.counts
         size = min(df, len(np.unique(self.g)))
         knots = _quantiles(np.append(grid, self.g), np.append(np.ones(GRID), counts), size)
         spline = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")

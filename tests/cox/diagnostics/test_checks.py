@@ -246,7 +246,7 @@ def test_a_dask_fit_predicts_and_refuses_what_needs_rows():
         lambda fit: fit.concordance(data).summary_frame(),
     ):
         assert_close(output(remote), output(local), rtol=1e-8)
-    for tool in [*TOOLS, "standardize"]:
+    for tool in [tool for tool in TOOLS if tool != "check_ph"]:
         with pytest.raises(sf.SurvformError, match=f"{tool}.*Dask"):
             getattr(remote, tool)()
 
