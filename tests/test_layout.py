@@ -46,6 +46,7 @@ MODULES = {
 }
 # Other libraries have no public name for these: Python's, namedtuple's, Dask's, patsy's, python-docx's.
 FOREIGN = {"_getframe", "_asdict", "_replace", "_fields", "_meta", "_all_knots", "_tc", "_tr"}
+FOREIGN |= {"_get_column_array"}  # pandas', and used only if it is there
 # Users subclass Distribution, so a new public name might be one that they have given another meaning.
 OF_DISTRIBUTIONS = set(vars(sf.Distribution))
 

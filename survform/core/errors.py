@@ -121,7 +121,8 @@ def check_option(name: str, value: Any, choices: Iterable[Any]) -> None:
     choices = list(choices)
     if choices == [None] and value is not None:
         raise SurvformError(f"{name}={value!r} is not available here. Leave it out.")
-    if np.ndim(value) or value not in choices:
+    single = value is None or isinstance(value, str | int) or not np.ndim(value)
+    if not single or value not in choices:
         allowed = ", ".join(map(repr, choices))
         advice = equivalent(f"{name}={value}", choices) or suggestion(value, choices)
         raise SurvformError(f"{name}={value!r} is not one of {allowed}.{advice}")

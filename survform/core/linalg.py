@@ -20,9 +20,9 @@ def independent_columns(
 
     `reference` is the size of each diagonal element before any cancellation made it small.
     """
-    size = np.diag(gram) if reference is None else reference
+    size = gram.diagonal() if reference is None else reference
     scale = np.sqrt(np.where(size > 0, size, np.inf))
-    scaled = gram / np.outer(scale, scale)
+    scaled = gram / (scale[:, None] * scale)
 
     # What the earlier columns leave of a column is v'Gv, where v = (-b, 1) and b are its
     # coefficients on them. Rounding in G moves that in proportion to v'v, which is huge for a
@@ -32,7 +32,7 @@ def independent_columns(
 
     if len(scaled):  # the usual case of full rank, in one call
         factor, failed = lapack.dpotrf(scaled)
-        pivots = np.diag(factor)
+        pivots = factor.diagonal()
         if not failed and counts(pivots**2, lapack.dtrtri(factor / pivots[:, None])[0]).all():
             return np.ones(len(scaled), dtype=bool)
     factor, inverted = np.zeros_like(scaled), np.zeros_like(scaled)
@@ -50,9 +50,9 @@ def inverse(matrix: FloatArray) -> FloatArray:
     Rows and columns that depend on earlier ones are NaN.
     """
     keep = independent_columns(matrix, rounding=ROUNDING / 100)  # keep what the design kept
-    block = np.ix_(keep, keep)
-    scale = np.sqrt(np.diag(matrix)[keep])
-    outer = np.outer(scale, scale)
+    block: Any = ... if keep.all() else np.ix_(keep, keep)
+    scale = np.sqrt(matrix.diagonal()[keep])
+    outer = scale[:, None] * scale
     result = np.full(matrix.shape, np.nan)
     result[block] = np.linalg.inv(matrix[block] / outer) / outer
     return (result + result.T) / 2

@@ -54,9 +54,9 @@ def newton_step(score: FloatArray, information: FloatArray) -> FloatArray:
     """Solve for the step on the correlation scale; uphill even where the surface is not concave."""
     if not len(score):
         return score
-    size = np.abs(np.diag(information))
+    size = np.abs(information.diagonal())
     scale = np.sqrt(np.where(size > 0, size, 1))
-    scaled = information / np.outer(scale, scale)
+    scaled = information / (scale[:, None] * scale)
     _, step, failed = lapack.dposv(scaled, score / scale)
     if failed:
         curvature, axes = np.linalg.eigh(scaled)

@@ -22,6 +22,7 @@ Rows = IntArray | slice
 
 # A difference this many times smaller than its terms is summed again without subtraction.
 CANCELLATION = 1e6
+FEW_CELLS = 6_000  # are summed in less time than scipy takes to check its arguments
 
 
 @saved
@@ -98,10 +99,21 @@ class Scatter:
         structure = (np.empty(starts[-1]), self.bins[rows], starts)
         return sparse.csc_array(structure, shape=(self.size + 1, n)), rows
 
+    @cached_property
+    def _cells(self) -> dict[int, IntArray]:
+        """By the number of columns of x, where each of its elements is added in a flat table."""
+        return {}
+
     def __call__(self, weights: FloatArray, x: FloatArray | None = None) -> FloatArray:
         """The sums in each bin of the weights, or of the weights times the rows of x."""
         if x is None:
             return np.bincount(self.bins, weights, self.size + 1)[:-1].astype(float, copy=False)
+        if x.ndim == 2 and 0 < x.size <= FEW_CELLS:
+            p = x.shape[1]
+            if p not in self._cells:
+                self._cells[p] = np.add.outer(self.bins * p, np.arange(p)).ravel()
+            sums = np.bincount(self._cells[p], x.ravel() * weights.repeat(p), (self.size + 1) * p)
+            return sums.reshape(-1, p)[:-1]
         matrix = copy.copy(self._matrix[0])
         matrix.data = weights[self._matrix[1]]
         return (matrix @ x)[:-1]
@@ -247,7 +259,7 @@ class RiskSets:
             return running
 
         running = padded(steps)
-        sums = np.take(running, self._leaving.bins, axis=0)
+        sums = running.take(self._leaving.bins, axis=0)
         if self._waiting is None:
             return sums
         for block in row_blocks(len(sums), running[0].size):

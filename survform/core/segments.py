@@ -81,7 +81,7 @@ class Segments:
 def _cumsum_in_blocks(values: FloatArray, out: FloatArray) -> None:
     """numpy sums one column at a time, so give it blocks of rows that stay in cache."""
     if values.ndim == 1 or values.size <= BLOCK_CELLS:
-        np.cumsum(values, axis=0, out=out)
+        values.cumsum(axis=0, out=out)
         return
     for rows in row_blocks(len(values), values[0].size):
         block = np.array(values[rows], dtype=float)

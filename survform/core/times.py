@@ -75,7 +75,7 @@ def near_ties(times: FloatArray) -> tuple[FloatArray, FloatArray, float]:
     if not len(times):
         return times, times, 0.0
     tolerance = TIE_TOLERANCE * float(np.abs(times).mean())
-    moves = np.diff(times, prepend=-np.inf) <= tolerance
+    moves = np.concatenate([[False], times[1:] - times[:-1] <= tolerance])
     smallest = np.maximum.accumulate(np.where(moves, -np.inf, times))
     return times[moves], smallest[moves], tolerance
 

@@ -44,6 +44,10 @@ class Ties:
         return j / self.count[owner]
 
     @cached_property
+    def _starts(self) -> IntArray:
+        return self.count.cumsum() - self.count
+
+    @cached_property
     def _blocks(self) -> list[tuple["Ties", slice]]:
         """Runs of the tied times with about MAX_TIED events, and where they stand among all."""
         starts = np.unique(np.cumsum(self.count) // MAX_TIED, return_index=True)[1]
@@ -57,14 +61,14 @@ class Ties:
         return np.hstack([*in_order(lambda run: run[0]._moments(share[run[1]]), self._blocks)])
 
     def _moments(self, share: FloatArray) -> FloatArray:
-        u = 1 / (1 - self.fraction * np.repeat(share, self.count))
+        u = 1 / (1 - self.fraction * share.repeat(self.count))
         fu = self.fraction * u
-        means = [self.mean(np.log(u)), self.mean(u), self.mean(u * u), self.mean(fu)]
-        return np.array([*means, self.mean(fu * u), self.mean(fu * fu)])
+        terms = np.log(u), u, u * u, fu, fu * u, fu * fu
+        return np.array([np.add.reduceat(term, self._starts) for term in terms]) / self.count
 
     def mean(self, values: FloatArray) -> FloatArray:
         """The mean of a value over the events of each tied time."""
-        return np.add.reduceat(values, np.cumsum(self.count) - self.count) / self.count
+        return np.add.reduceat(values, self._starts) / self.count
 
 
 class TimeSums(NamedTuple):
@@ -212,7 +216,7 @@ class PartialLikelihood:
     @cached_property
     def _tied(self) -> Scatter:
         """Sums over the events at each tied time."""
-        at = np.flatnonzero((self.sets.times.count > 1) & self.efron)
+        at = self.ties.at
         number = np.full(len(self.sets.times) + 1, len(at))
         number[at] = np.arange(len(at))
         return Scatter(number[self.sets.dying.bins], len(at))
@@ -301,8 +305,17 @@ class PartialLikelihood:
             rows = rows[inside]
         raise OutOfRange("The risk scores differ by more than can be computed with.")
 
+    def sums_at_zero(self) -> tuple[Evaluation, Steps]:
+        """The sums that give the rank. They spare a search from 0 its first evaluation."""
+        state = self.at(np.zeros(self.x.shape[1]))
+        rows = state.row_sums()
+        vars(self)["_at_zero"] = less_denominators(rows, state.steps)
+        return rows, state.steps
+
     def evaluate(self, beta: FloatArray) -> Evaluation:
         """The log partial likelihood, its score and its information."""
+        if (known := vars(self).pop("_at_zero", None)) and not beta.any():
+            return known
         try:
             return self.at(beta).evaluation()
         except OutOfRange:
@@ -340,7 +353,7 @@ class RiskSetSums:
         scale = 1.0 if factor is None else factor
         cumulative = sets.accumulate(steps.hazard * scale, steps.hazard)
         if len(steps.tied):
-            cumulative -= np.append(steps.efron_correction * scale, 0).take(sets.dying.bins)
+            cumulative -= np.concatenate([steps.efron_correction * scale, [0]])[sets.dying.bins]
         cumulative *= self.risk
         return cumulative
 

@@ -20,9 +20,9 @@ PILOT_ROWS, PILOT_STEP = 100_000, 24
 
 def centring(sums: FloatArray, squares: FloatArray, counts: FloatArray) -> FloatArray | None:
     """The means of X in each stratum; None if they are too small to cost digits."""
-    means = sums / np.maximum(counts, 1)[:, None]
-    between = counts @ means**2
-    return means if (between > 0.999 * squares).any() else None
+    counts = np.maximum(counts, 1)
+    between = np.einsum("i,ij,ij->j", 1 / counts, sums, sums)
+    return sums / counts[:, None] if (between > 0.999 * squares).any() else None
 
 
 def centred(x: FloatArray, strata: IntArray | None, means: FloatArray) -> FloatArray:
@@ -73,7 +73,7 @@ def pilot(likelihood: PartialLikelihood) -> PartialLikelihood | None:
     if n < PILOT_ROWS or sets.times.count.sum() < 20 * PILOT_STEP * likelihood.x.shape[1]:
         return None
     if strata is not None and n < 50 * PILOT_STEP * sets.times.n_strata:
-        rows = np.flatnonzero(strata % PILOT_STEP == 0)
+        rows = np.flatnonzero(strata // PILOT_STEP * PILOT_STEP == strata)  # quicker than %
     else:
         rows = np.random.default_rng(0).integers(PILOT_STEP, size=n // PILOT_STEP)
         rows += np.arange(len(rows)) * PILOT_STEP
@@ -85,11 +85,12 @@ def estimable(likelihood: PartialLikelihood) -> BoolArray:
 
     def sums(centre: bool) -> tuple[Evaluation, Steps]:
         x, strata = likelihood.x, likelihood.strata
+        if not centre and likelihood.offset is None:
+            return likelihood.sums_at_zero()
         if centre:
             totals, _, counts = column_moments(x, strata, likelihood.sets.times.n_strata)
             x = centred(x, strata, totals / np.maximum(counts, 1)[:, None])
-        state = replace(likelihood, x=x, offset=None).at(np.zeros(x.shape[1]))
-        return state.row_sums(), state.steps
+        return replace(likelihood, x=x, offset=None).sums_at_zero()
 
     return varying_columns(sums, len(likelihood.x))
 

@@ -10,7 +10,7 @@ import numpy as np
 from survform.core.errors import SurvformError, collected_warnings, listed, warn
 from survform.core.partitions import is_dask
 from survform.formula.dask.scan import read_partitions, with_arguments
-from survform.formula.evaluation.design import MAIN, Accepts, Design, plain_parts
+from survform.formula.evaluation.design import MAIN, Accepts, Design
 from survform.formula.evaluation.request import Request
 from survform.formula.evaluation.response import Counts, Times
 from survform.formula.evaluation.surv import ResponseSpec
@@ -35,7 +35,7 @@ from survform.formula.sample.sampling import Sampling, numbered, read_survey
 from survform.formula.sample.subjects import check_nested, check_subjects, joined
 from survform.formula.sample.term_checks import check_rows, check_timed, with_whole_column
 from survform.formula.syntax.expression import Expression, describe
-from survform.formula.syntax.parse import parse, parse_side
+from survform.formula.syntax.parse import parse, parse_side, plain_parts
 from survform.formula.syntax.spelling import quote, respelt
 from survform.formula.syntax.vocabulary import CUTTING
 

@@ -140,6 +140,8 @@ Fit = FitRecord[Model]
 
 def of_parameters(model: Model, cov: FloatArray) -> FloatArray:
     """A covariance of the model's own coordinates as one of the parameters."""
+    if cov.size and np.isfinite(cov).all():
+        return model.basis @ cov @ model.basis.T
     lost = np.isnan(np.diag(cov))
     if lost.all():
         return cov

@@ -11,13 +11,14 @@ import pandas as pd
 from survform.core.arrays import BoolArray, FloatArray, IntArray
 from survform.core.errors import SurvformError, listed, suggestion, warn
 from survform.core.saving import saved
-from survform.formula.evaluation.design import Design, plain_parts
+from survform.formula.evaluation.design import Design
 from survform.formula.evaluation.request import warn_if_reordered
 from survform.formula.evaluation.response import Counts
 from survform.formula.input.columns import clean, numbers
 from survform.formula.input.source import Source
 from survform.formula.sample.sample import Sample
 from survform.formula.syntax.expression import describe
+from survform.formula.syntax.parse import plain_parts
 from survform.formula.syntax.vocabulary import CUTTING
 from survform.inference.variance import Variance
 

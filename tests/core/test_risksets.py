@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from survform.core.linalg import independent_columns, quadratic_form
 from survform.core.newton import Evaluation, maximize
-from survform.core.risksets import RiskSets
+from survform.core.risksets import RiskSets, Scatter
 from survform.core.segments import Segments
 from survform.core.times import count_up_to, distinct
 
@@ -84,3 +84,14 @@ def test_long_runs_in_blocks_give_the_same_sums():
         )
         own = (exit[k] / 2 < time) & (time <= exit[k]) & (stratum == strata[k])
         np.testing.assert_allclose(sums[k], s1[own].sum(axis=0), rtol=1e-9)
+
+
+@pytest.mark.parametrize("n", [0, 40, 4000])
+def test_few_rows_and_many_are_scattered_alike(n):
+    rng = np.random.default_rng(n)
+    bins, weights = rng.integers(8, size=n), rng.random(n)
+    scatter = Scatter(bins, 7)
+    for p in (3, 2, 0, 3):
+        x = rng.normal(size=(p, n)).T
+        expected = (np.arange(7)[:, None] == bins) * weights @ x
+        np.testing.assert_allclose(scatter(weights, x), expected, atol=1e-11)

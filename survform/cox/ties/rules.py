@@ -84,7 +84,7 @@ def with_ties(base: PartialLikelihood, ties: TieMethod) -> Likelihood:
     """The likelihood of the rows of `base`. All rules agree at a time with a single event."""
     if ties not in EXACT:
         return ApproximateTies(base)
-    tied = base.sets.dying(base.observed) > 1
+    tied = (base.sets.times.count if base.weights is None else base.sets.dying(base.observed)) > 1
     if not tied.any():
         return ApproximateTies(base)
     return Product(list(_factors(base, tied, ties)), len(base.x))

@@ -2,7 +2,6 @@
 
 import ast
 from dataclasses import dataclass, field
-from itertools import chain
 from typing import Any, Literal
 
 import pandas as pd
@@ -14,9 +13,9 @@ from survform.formula.evaluation.coding import Coding
 from survform.formula.evaluation.evaluate import Memory
 from survform.formula.evaluation.surv import ResponseSpec
 from survform.formula.syntax.expression import Expression
-from survform.formula.syntax.parse import Side, arguments
+from survform.formula.syntax.parse import Side, arguments, plain_parts
 from survform.formula.syntax.spelling import point_at
-from survform.formula.syntax.vocabulary import PENALIZED, ROLES, SPECIALS, TIMED
+from survform.formula.syntax.vocabulary import PENALIZED, SPECIALS, TIMED
 
 MAIN = "main"
 RESPONSE_NAMES = {
@@ -162,6 +161,8 @@ class Design:
     @property
     def expressions(self) -> list[Expression]:
         """Everything that the right-hand sides evaluate."""
+        if len(self.sides) == 1:
+            return list(self.side.evaluated)
         factors = [factor for side in self.sides.values() for factor in side.factors]
         return plain_parts([*factors, *self.side.specials])
 
@@ -185,9 +186,3 @@ class Design:
     def continuous(self) -> list[bool]:
         """Which columns of the main design hold tt() or since(), and so change within a row."""
         return [any(f.uses.continuous for f, _ in column.parts) for column in self.coding.columns]
-
-
-def plain_parts(expressions: list[Expression]) -> list[Expression]:
-    """The distinct expressions, with strata() and its like replaced by their arguments."""
-    parts = [arguments(e) if e.function in ROLES else [e] for e in expressions]
-    return list(dict.fromkeys(chain.from_iterable(parts)))

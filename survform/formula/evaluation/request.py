@@ -22,6 +22,8 @@ from survform.formula.syntax.parse import Side, Term, term_name
 from survform.formula.syntax.spelling import ambiguous, point_at, quote
 from survform.formula.syntax.vocabulary import SPECIALS, SWITCHES
 
+OWN_FUNCTIONS = frozenset([*FUNCTIONS, *SPECIALS, "Q"])
+
 
 @dataclass
 class Request:
@@ -117,7 +119,7 @@ class Request:
     def _bind(self, expression: Expression, source: Source, variables: Scope) -> Iterator[str]:
         """Bind one expression's names, and give those that have a value for each row."""
         uses, memory = expression.uses, self.design.memory
-        for name in uses.functions - FUNCTIONS.keys() - {*SPECIALS, "Q"}:
+        for name in uses.functions - OWN_FUNCTIONS:
             if callable(variables.get(name)):
                 memory.capture(name, variables.get(name))
             elif not callable(FALLBACKS.get(name)):
@@ -145,6 +147,8 @@ class Request:
 
     def check_removed(self, side: Side, source: Source, known: Collection[str] = ()) -> None:
         """What follows a minus is never read, but a slip there would leave a term in the model."""
+        if not side.removed:
+            return
         trial = replace(self, design=replace(self.design, memory=Memory()), arrays={})
         for factor in (factor for term in side.removed for factor in term):
             if factor.uses.names.keys() & known:

@@ -53,6 +53,8 @@ class Response:
 
     def moved(self, old: FloatArray, new: FloatArray) -> Self:
         """The response with each time in `old` replaced by its partner in `new`."""
+        if not len(old):
+            return self
         return replace(self, **{k: move_times(v, old, new) for k, v in self._times().items()})
 
 

@@ -9,6 +9,7 @@ from ast import literal_eval
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import date
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,7 +21,7 @@ from survform.core.parallel.threads import for_each
 from survform.core.saving import saved
 from survform.core.times import whole_numbers
 from survform.formula.input.misread import ISO_DATE, is_near_number, means_missing, remedy
-from survform.formula.input.source import as_series
+from survform.formula.input.source import as_series, is_plain_array
 
 Column: TypeAlias = Any
 
@@ -31,6 +32,8 @@ TEXT_ROWS = 2**17  # that a thread codes at a time
 
 def clean(values: Any, name: str) -> Column:
     """A copy of the values as one of the five kinds."""
+    if is_plain_array(values):
+        return _floats(values) if values.dtype.kind == "f" else values.astype(np.int64)
     series = as_series(values)
     dtype = series.dtype
     if isinstance(dtype, pd.CategoricalDtype):
@@ -38,8 +41,7 @@ def clean(values: Any, name: str) -> Column:
     if dtype.kind == "f":
         return _floats(series.to_numpy(dtype=getattr(dtype, "numpy_dtype", None), na_value=np.nan))
     if dtype.kind in "iu":
-        complete = isinstance(dtype, np.dtype) or not series.hasnans
-        if complete and (dtype.kind == "i" or not (series >= 2**63).any()):
+        if not series.hasnans and (dtype.kind == "i" or not (series >= 2**63).any()):
             return series.to_numpy(dtype=np.int64, copy=True)
         values = series.to_numpy(dtype=float, na_value=np.nan)
         return (
@@ -167,9 +169,9 @@ def _code_arrow_text(text: Any) -> tuple[IntArray, Any]:
 
 def _from_objects(series: pd.Series, name: str) -> Column:
     """Decide what text or objects hold from their distinct values."""
-    in_arrow = isinstance(series.array, pd.arrays.ArrowStringArray)
+    in_arrow = isinstance(values := series.array, pd.arrays.ArrowStringArray)
     try:
-        codes, found = _code_arrow_text(series.array) if in_arrow else pd.factorize(series)
+        codes, found = _code_arrow_text(values) if in_arrow else pd.factorize(series)
     except TypeError:
         raise SurvformError(f"{name} holds lists or other objects that are not values.") from None
     levels = np.asarray(found, dtype=object)
@@ -191,9 +193,18 @@ def _from_objects(series: pd.Series, name: str) -> Column:
             return _dates([*(word.strip() or None for word in words), None], name)[codes]
         except ValueError as error:
             raise SurvformError(f"{name} holds a date that does not exist: {error}") from None
-    ordered, rank = np.unique(words, return_inverse=True)
+    recode, ordered = (_few_ranked if len(words) < 100 else _ranked)(tuple(words))
+    return _tidy_levels(recode.take(codes), ordered.view(), name, False)
+
+
+def _ranked(words: tuple[str, ...]) -> tuple[Any, pd.Index]:
+    """Each word's rank, followed by -1 for a missing one, and the distinct words in order."""
+    ordered, rank = np.unique(np.array(words, dtype=object), return_inverse=True)
     recode = np.append(rank, -1).astype(np.int8 if len(ordered) < 127 else np.int32)
-    return _tidy_levels(recode.take(codes), pd.Index(ordered, dtype=object), name, False)
+    return recode, pd.Index(ordered, dtype=object)
+
+
+_few_ranked = lru_cache(maxsize=64)(_ranked)
 
 
 def _tidy_levels(codes: IntArray, levels: pd.Index, name: str, ordered: bool) -> pd.Categorical:
@@ -241,10 +252,10 @@ def is_missing(column: Column) -> BoolArray:
 
 def used_levels(column: pd.Categorical) -> BoolArray:
     """Which categories occur."""
-    used = np.zeros(len(column.categories) + 1, dtype=bool)
-    used[column.codes[:1000]] = True
-    if not used[:-1].all():
-        used[column.codes] = True
+    used, codes = np.zeros(len(column.categories) + 1, dtype=bool), column.codes
+    used[codes[:1000]] = True
+    if len(codes) > 1000 and not used[:-1].all():
+        used[codes] = True
     return used[:-1]
 
 
@@ -342,7 +353,9 @@ class Frame:
 
     def add(self, name: str, values: Any) -> None:
         """Clean a column and keep it."""
-        if isinstance(values, pd.DataFrame):
+        if is_plain_array(values):
+            self.columns[name] = clean(values, name)
+        elif isinstance(values, pd.DataFrame):
             self.columns[name] = values.reset_index(drop=True).copy()
         elif np.ndim(values) == 2:
             matrix = np.array(values)

@@ -15,6 +15,11 @@ def library(data: Any) -> str:
     return type(data).__module__.split(".")[0]
 
 
+def is_plain_array(values: Any) -> bool:
+    """Whether the values are one column of numpy's floats or integers."""
+    return type(values) is np.ndarray and values.ndim == 1 and values.dtype.kind in "fi"
+
+
 def as_series(values: Any) -> pd.Series:
     """One column of any library as a Series."""
     if isinstance(values, np.ndarray) and values.ndim != 1:
@@ -77,20 +82,29 @@ class Source:
             )
         self.data = data
         self.names = tuple(map(str, names))
-        self._keys = dict(zip(self.names, names, strict=True))
+        self._keys, self._places = names, {name: k for k, name in enumerate(self.names)}
 
     def __len__(self) -> int:
         return len(self.index)
 
     def __contains__(self, name: str) -> bool:
-        return name in self._keys
+        return name in self._places
 
     def __getitem__(self, name: str) -> pd.Series:
         if name not in self:
             raise SurvformError(f"The data have no column {name!r}.{self.advice(name)}")
-        if len(self._keys) < len(self.names) and self.names.count(name) > 1:
+        if len(self._places) < len(self.names) and self.names.count(name) > 1:
             raise SurvformError(f"The data have two columns named {name!r}. Rename or drop one.")
-        return as_series(self.data[self._keys[name]])
+        return as_series(self.data[self._keys[self._places[name]]])
+
+    def values(self, name: str) -> Any:
+        """A column for `clean` to copy. For few rows, making a Series would cost more than that."""
+        direct = type(self.data) is pd.DataFrame and hasattr(self.data, "_get_column_array")
+        if direct and name in self and len(self._places) == len(self.names):
+            values = self.data._get_column_array(self._places[name])
+            if is_plain_array(values):
+                return values
+        return self[name]
 
     def frame(self) -> pd.DataFrame:
         """All the columns, in pandas."""

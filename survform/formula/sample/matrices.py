@@ -26,7 +26,8 @@ def shape_of(factor: Expression, value: Any) -> Shape:
     if not is_factor(value) and value.dtype.kind != "b":
         return Shape(width=numbers(value[:1], factor.label).size or 1)
     value = as_factor(value)
-    found = value.categories[used_levels(value)]
+    used = used_levels(value)
+    found = value.categories if used.all() else value.categories[used]
     levels = tuple(found.astype(str) if found.dtype.kind in "Mm" else found.tolist())
     if coded is None or coded.ref is None:
         return Shape(levels=levels, contrast=coded and coded.contrast)
@@ -58,7 +59,7 @@ def with_codings(sample: Sample, accepts: Accepts) -> Sample:
     design = sample.design
     factors = dict.fromkeys(factor for side in design.sides.values() for factor in side.factors)
     shapes = {factor: shape_of(factor, sample.value(factor)) for factor in factors}
-    strata = replace(sample, design=replace(design, strata=None)).strata
+    strata = sample.strata_among(None)
     levels = None if strata is None else strata.levels
     coded = replace(
         sample, design=replace(design, codings=code_sides(design, shapes, accepts), strata=levels)

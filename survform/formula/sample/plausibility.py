@@ -97,10 +97,11 @@ def response_as_term(design: Design, frame: Frame, accepts: Accepts) -> Findings
     at_entry = names.get("entry", set()) | names.get("origin", set())
     if accepts.name in ("survsplit", "lexis"):  # they estimate nothing
         return
+    roles = ("exit", "left", "right", "event", "values")
+    at_exit = {role: own for role in roles if (own := names.get(role, set()) - at_entry)}
     for term in design.expressions:
-        for role in ("exit", "left", "right", "event", "values"):
-            own = names.get(role, set()) - at_entry
-            if own and own <= term.uses.direct:
+        for role, own in at_exit.items():
+            if own <= term.uses.direct:
                 message = (
                     f"The term {term.label} is made of the response's own {parts[role].label}, so "
                     "the outcome would explain itself. Leave it out. For an effect that changes "

@@ -1,5 +1,6 @@
 """From the caller's data to complete, checked rows: the input rules, in one place."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import reduce
@@ -47,7 +48,7 @@ class Reader:
                 if name in request.arrays:
                     self.frame.add(name, request.arrays[name])
                 elif name in self.design.columns:
-                    self.frame.add(name, source[name])
+                    self.frame.add(name, source.values(name))
 
     def labels(self, mask: BoolArray) -> pd.Index:
         return self.index[self.positions[mask]]
@@ -120,7 +121,7 @@ class Reader:
             column, label = self.frame.columns.get(name), name.rstrip("=")
             if column is None or isinstance(column, pd.DataFrame) or column.dtype.kind == "i":
                 continue
-            if column.dtype.kind == "f" and np.isfinite(column.sum()):
+            if column.dtype.kind == "f" and math.isfinite(column.sum()):
                 continue
             if column.dtype.kind == "f":
                 infinite = np.isinf(column).reshape(len(column), -1).any(axis=1)
@@ -175,10 +176,10 @@ class Reader:
                     ~np.isfinite(term.clock.value), self.labels, f"{term.label} is undefined"
                 )
         parts = (self.omitted, self.index, self.frame, self.positions)
-        sample = Sample(
-            design, response, weights, extras, *parts, time_terms=time_terms, known=known
+        id = request.arguments.get("id")
+        return Sample(
+            design, response, weights, extras, *parts, time_terms=time_terms, id=id, known=known
         )
-        return replace(sample, id=request.arguments.get("id"))
 
     def _with_reference(self, term: Expression, value: Any) -> Any:
         """Check a factor's reference. One that only dropped rows hold is unused, not misspelt."""

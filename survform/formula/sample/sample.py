@@ -267,9 +267,10 @@ class Sample:
             return self.bands[next(iter(expression.uses.clocks))]
         if expression.uses.timed:
             return self.timed_value(expression, slice(None), self._now)
-        if expression not in self.known:
-            self.known[expression] = Evaluator(self.frame, self.design.memory).column(expression)
-        return self._spread(self.known[expression])
+        if (value := self.known.get(expression)) is None:
+            value = Evaluator(self.frame, self.design.memory).column(expression)
+            self.known[expression] = value
+        return self._spread(value)
 
     @property
     def _now(self) -> FloatArray | None:
@@ -354,10 +355,13 @@ class Sample:
     @cached_property
     def strata(self) -> Groups | None:
         """The combinations of all strata() terms, numbered as in the fit."""
+        return self.strata_among(self.design.strata)
+
+    def strata_among(self, levels: pd.DataFrame | None) -> Groups | None:
+        """The strata, numbered as the given levels or else as those that occur."""
         columns = {group_name(e): self.column(e) for e in self.design.role("strata")}
         if not columns:
             return None
-        levels = self.design.strata
         return Groups.of(columns, len(self)) if levels is None else locate(levels, columns)
 
     @cached_property

@@ -54,6 +54,11 @@ class Side:
         """The distinct expressions that the terms are made of."""
         return list(self._factors)
 
+    @cached_property
+    def evaluated(self) -> tuple[Expression, ...]:
+        """The `plain_parts` of its factors and specials."""
+        return tuple(plain_parts([*self._factors, *self.specials]))
+
     def role(self, name: str) -> list[Expression]:
         """The calls of strata, cluster, offset or frailty."""
         return [special for special in self.specials if special.function == name]
@@ -71,6 +76,12 @@ def arguments(special: Expression) -> list[Expression]:
     """The positional arguments of a call."""
     assert isinstance(special.node, ast.Call)
     return [Expression.of(argument) for argument in special.node.args]
+
+
+def plain_parts(expressions: list[Expression]) -> list[Expression]:
+    """The distinct expressions, with strata() and its like replaced by their arguments."""
+    parts = (arguments(e) if e.function in ROLES else [e] for e in expressions)
+    return list(dict.fromkeys(part for some in parts for part in some))
 
 
 @lru_cache(maxsize=256)

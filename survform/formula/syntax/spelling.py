@@ -86,7 +86,8 @@ def respelt(text: str, columns: Collection[str]) -> str:
 
 def ambiguous(text: str, columns: Collection[str]) -> list[str]:
     """The columns, such as dose-1, whose names stand in the text and can be read as operations."""
-    signed = (c for c in columns if c in text and re.search(r"[^\W\d].*[-+*/:^].", c))
+    named = (c for c in columns if not c.isidentifier() and c in text)
+    signed = (c for c in named if re.search(r"[^\W\d].*[-+*/:^].", c))
     bare = text.replace("$", " ")
     return [name for name in signed if respelt(bare, [name]) != bare]
 

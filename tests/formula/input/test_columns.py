@@ -346,3 +346,17 @@ def test_long_design_is_filled_alike_in_blocks(monkeypatch, data):
     whole = sf.survreg(formula, data).exog
     monkeypatch.setattr(coding, "FILLED_CELLS", 100)
     np.testing.assert_array_equal(sf.survreg(formula, data).exog, whole)
+
+
+def test_a_formula_that_was_seen_before_reads_the_data_anew(data):
+    formula = "Surv(days, dead) ~ age + ulcer"
+    first = sf.coxph(formula, data).fit()
+    expected = first.params
+    data.loc[:, "age"] *= 2
+    data["ulcer"] = data["ulcer"].map({"yes": "no", "no": "yes"})
+    assert_close(sf.coxph(formula, data).fit().params, expected * [0.5, -1])
+    assert_close(first.model.with_terms(["age", "ulcer"]).fit().params, expected)
+    data.loc[:20, "ulcer"] = "Yes"
+    for _ in range(2):
+        with pytest.warns(sf.SurvformWarning, match="differ only by case"):
+            sf.coxph(formula, data)
