@@ -136,7 +136,7 @@ class Processes:
             state, steps.hazard[:, None] * share, steps.efron_correction[:, None] * share
         )
         own = self._martingale if self.robust else model.observed
-        for rows in row_blocks(*sums.shape, LARGE_BLOCK):
+        for rows in row_blocks(len(sums), sums.shape[1], LARGE_BLOCK):
             absorbed = sums[rows]
             if model.weights is not None:
                 absorbed *= model.weights[rows, None]

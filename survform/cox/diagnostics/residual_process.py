@@ -88,7 +88,7 @@ def over_rows(state: RiskSetSums, steps: FloatArray, efron_correction: FloatArra
     sets = state.likelihood.sets
     sums = sets.accumulate(steps, state.steps.hazard)
     spared = np.vstack([efron_correction, np.zeros(sums.shape[1])])
-    for rows in row_blocks(*sums.shape, LARGE_BLOCK):
+    for rows in row_blocks(len(sums), sums.shape[1], LARGE_BLOCK):
         if len(state.steps.tied):
             sums[rows] -= spared.take(sets.dying.bins[rows], axis=0)
         sums[rows] *= state.risk[rows, None]

@@ -215,7 +215,9 @@ class Batch:
             return value(params, Batch(shared, self.observed, self.weight, self.fraction, relative))
 
         start = value(np.zeros(observed.shape), self)
-        params, loglike, batch = climb(evaluate, start, np.broadcast_to(self.share, k), 1e-15)
+        # With an outlier in z, its information is off by about the distance left in standard errors.
+        tolerance = 1e-15 if z is None else 1e-17
+        params, loglike, batch = climb(evaluate, start, np.broadcast_to(self.share, k), tolerance)
         return params, loglike - start[0], batch
 
     def _informed(self, z: FloatArray) -> tuple[FloatArray, FloatArray]:
