@@ -13,7 +13,7 @@ from survform.core.newton import Evaluation
 from survform.core.risksets import EventTimes, RiskSets
 from survform.core.saving import saved
 from survform.curves.runs import quotient
-from survform.formula.arguments import Data, Missing, PerRow, RowWeights
+from survform.formula.arguments import Data, Missing, PerRow, RowWeights, row_options
 from survform.formula.call import as_function
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.weights import Survey
@@ -135,14 +135,7 @@ class AdditiveHazards(LikelihoodModel):
         0    Intercept  0.23  0.05
         1  C(sex)[T.2]  0.21  0.10
         """
-        options = {
-            "weights": weights,
-            "survey": survey,
-            "subset": subset,
-            "missing": missing,
-            "timefix": timefix,
-        }
-        return cls(prepare(formula, data, cls.accepts, id=id, **options), robust, nmin)
+        return cls(prepare(formula, data, cls.accepts, **row_options(locals())), robust, nmin)
 
     @cached_property
     def _sums(self) -> _Sums:

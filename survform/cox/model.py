@@ -26,7 +26,7 @@ from survform.cox.ties.rules import (
     with_ties,
 )
 from survform.cox.time_dependent.likelihood import TimedLikelihood, check_changing_terms
-from survform.formula.arguments import Columns, Data, PerRow, RowWeights
+from survform.formula.arguments import Columns, Data, PerRow, RowWeights, row_options
 from survform.formula.arrays import as_sample
 from survform.formula.call import as_function
 from survform.formula.evaluation.design import Accepts
@@ -121,17 +121,7 @@ class CoxPH(Regularizable):
         check_option("ties", ties, get_args(TieMethod))
         check_option("firth", firth, (False, True))
         specials = {"strata": strata, "cluster": cluster, "offset": offset}
-        sample = as_sample(
-            endog,
-            exog,
-            self.accepts,
-            specials,
-            weights=weights,
-            id=id,
-            survey=survey,
-            missing=missing,
-            timefix=timefix,
-        )
+        sample = as_sample(endog, exog, self.accepts, specials, **row_options(locals()))
         require_events(sample)
         self.ties, self.firth, self.rows = ties, bool(firth), sample
         _check_rows(sample, ties, self.firth)
@@ -229,17 +219,7 @@ class CoxPH(Regularizable):
                      ratio  lower  upper  pvalue
         C(sex)[T.2]   1...
         """
-        sample = prepare(
-            formula,
-            data,
-            cls.accepts,
-            weights=weights,
-            id=id,
-            survey=survey,
-            subset=subset,
-            missing=missing,
-            timefix=timefix,
-        )
+        sample = prepare(formula, data, cls.accepts, **row_options(locals()))
         if not sample.design.role("frailty"):
             return cls(sample, ties=ties, robust=robust, firth=firth)
         if firth:

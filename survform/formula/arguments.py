@@ -1,8 +1,8 @@
-"""The types of the arguments that many public functions share."""
+"""The arguments that many public functions share."""
 
 from collections.abc import Hashable, Mapping
 from os import PathLike
-from typing import IO, Literal, Protocol, TypeAlias
+from typing import IO, Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -34,3 +34,10 @@ Numbers: TypeAlias = ArrayLike | Mapping[str, float] | Mapping[int, float] | pd.
 Hypothesis: TypeAlias = str | ArrayLike | tuple[ArrayLike, ArrayLike]
 Seed: TypeAlias = int | np.random.Generator | None
 File: TypeAlias = str | PathLike[str] | IO[bytes]
+
+ROW_OPTIONS = ("weights", "id", "survey", "subset", "missing", "timefix")
+
+
+def row_options(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a function's arguments, such as its `locals()`, that say how to read the rows."""
+    return {name: arguments[name] for name in ROW_OPTIONS if name in arguments}

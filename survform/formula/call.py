@@ -11,6 +11,7 @@ import pandas as pd
 
 from survform.core.arrays import BoolArray
 from survform.core.errors import Checked, collected_warnings, strict_keywords
+from survform.formula.arguments import row_options
 from survform.formula.evaluation.design import Accepts, Design
 from survform.formula.evaluation.scope import pinned
 from survform.formula.prepare import read_sample
@@ -20,7 +21,6 @@ from survform.formula.syntax.vocabulary import SPECIALS
 ANYTHING = Accepts(
     "This", ("right", "counting", "interval", "grouped", "plain"), tuple(SPECIALS), dask="rows"
 )
-ROW_OPTIONS = ("weights", "id", "survey", "subset", "timefix")
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Call:
 
     def read(self, response: str, terms: Iterable[str]) -> Sample:
         """The rows that are complete in these terms, as they are before any model arranges them."""
-        options = {name: self.options[name] for name in ROW_OPTIONS if name in self.options}
+        options = row_options(self.options | {"missing": "drop"})
         with pinned(self.variables), collected_warnings():  # the model has given them
             formula = f"{response} ~ {' + '.join(terms) or 1}"
             return read_sample(formula, self.data, ANYTHING, **options)

@@ -10,7 +10,7 @@ from survform.core.arrays import IntArray, expand
 from survform.core.errors import SurvformError, collected_warnings, listed, strict_keywords, warn
 from survform.core.risksets import EventTimes
 from survform.core.times import distinct, snap
-from survform.formula.arguments import Data, PerRow, RowWeights
+from survform.formula.arguments import Data, PerRow, RowWeights, row_options
 from survform.formula.evaluation.design import Accepts
 from survform.formula.evaluation.evaluate import Evaluator
 from survform.formula.evaluation.operators import is_text
@@ -65,16 +65,7 @@ def survsplit(
     1   NaN    0.0   4.0      1            0
     """
     accepts = Accepts("survsplit", specials=("strata", "cluster", "offset", "after", "tcut"))
-    sample = prepare(
-        formula,
-        data,
-        accepts,
-        weights=weights,
-        id=id,
-        subset=subset,
-        missing=missing,
-        timefix=timefix,
-    )
+    sample = prepare(formula, data, accepts, **row_options(locals()))
     if instant := int((sample.times.start == sample.times.exit).sum()):
         warn(
             f"{instant} rows end at time 0, and become episodes (0, 0], which a model of start-stop "
@@ -144,10 +135,7 @@ def tmerge(
     names = [names] if isinstance(names, str) else names
     seen = _placed(seen, (id, time), names, missing)
     _ = source[id]  # it must be a column, and no expression
-    sample = prepare(
-        formula, data, Accepts("tmerge"), subset=subset, missing=missing, timefix=timefix,
-        id=id,
-    )  # fmt: skip
+    sample = prepare(formula, data, Accepts("tmerge"), **row_options(locals()))
     subject, visit_subject, n_subjects = _subjects(sample, source, seen, id)
     when = _visit_times(sample, seen, time, subject, visit_subject)
     order = np.flatnonzero(visit_subject >= 0)

@@ -14,7 +14,7 @@ from survform.curves.estimators.state_probabilities import AalenJohansen
 from survform.curves.groups import group_labels
 from survform.curves.reading import SPECIALS, described
 from survform.curves.steps import as_times
-from survform.formula.arguments import Data, Level, Missing, PerRow, RowWeights
+from survform.formula.arguments import Data, Level, Missing, PerRow, RowWeights, row_options
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.groups import Groups
 from survform.formula.input.weights import Survey
@@ -104,14 +104,7 @@ def statefit(
     check_option("landmark", landmark, (True, False))
     if start_state is None and not landmark:
         raise SurvformError("landmark=False has no meaning without start_state=.")
-    options = {
-        "weights": weights,
-        "survey": survey,
-        "subset": subset,
-        "missing": missing,
-        "timefix": timefix,
-    }
-    sample = read_histories(formula, data, STATEFIT, state, absorbing, id=id, **options)
+    sample = read_histories(formula, data, STATEFIT, state, absorbing, **row_options(locals()))
     sample = complete(sample, STATEFIT)
     begin = start_time, start_state, landmark
     counts = are_counts(sample, robust)

@@ -12,8 +12,8 @@ from survform.core.errors import SurvformError, check_option, collected_warnings
 from survform.core.saving import saved
 from survform.cox.model import CoxPH
 from survform.cox.ties.rules import TieMethod
-from survform.formula.arguments import Data, Level, Missing, PerRow, RowWeights
-from survform.formula.call import ROW_OPTIONS, Call, as_function, mask
+from survform.formula.arguments import Data, Level, Missing, PerRow, RowWeights, row_options
+from survform.formula.call import Call, as_function, mask
 from survform.formula.evaluation.design import MAIN, Accepts
 from survform.formula.input.source import Source
 from survform.formula.input.weights import Survey
@@ -152,7 +152,7 @@ class StateCox(CoxPH):
         if self.call is None or self.graph.reset:
             return None
         rows = one_transition(self.sample, self.graph, self.position(origin, to))[0]
-        kept = {k: v for k, v in self.call.options.items() if k in (*ROW_OPTIONS, "missing")}
+        kept = row_options(self.call.options)
         options = kept | {"subset": mask(rows), "ties": self.ties, "robust": self.robust}
         formula = rows.design.formula
         return replace(self.call, function=CoxPH.from_formula, formula=formula, options=options)

@@ -19,7 +19,7 @@ from survform.core.errors import SurvformError, check_option, check_size, listed
 from survform.core.newton import Evaluation
 from survform.core.saving import saved
 from survform.curves.steps import as_times
-from survform.formula.arguments import Data, Level, Missing, PerRow, RowWeights
+from survform.formula.arguments import Data, Level, Missing, PerRow, RowWeights, row_options
 from survform.formula.call import as_function
 from survform.formula.evaluation.design import Accepts
 from survform.formula.evaluation.surv import refuse_rows
@@ -154,14 +154,7 @@ def pseudo(
     >>> values.mean().round(3).tolist()
     [0.838, 0.719]
     """
-    options = {
-        "weights": weights,
-        "survey": survey,
-        "subset": subset,
-        "missing": missing,
-        "timefix": timefix,
-    }
-    sample = read_histories(formula, data, PSEUDO, state, absorbing, id=id, **options)
+    sample = read_histories(formula, data, PSEUDO, state, absorbing, **row_options(locals()))
     first, values = pseudo_values(
         sample, sample.groups(strata=True), as_times(at, "at"), kind, cause
     )
@@ -310,14 +303,9 @@ class PseudoReg(LikelihoodModel):
         >>> model.fit().summary_frame().loc["sex", ["coef", "se"]].round(2).tolist()
         [0.14, 0.07]
         """
-        options = {
-            "weights": weights,
-            "survey": survey,
-            "subset": subset,
-            "missing": missing,
-            "timefix": timefix,
-        }
-        sample = read_histories(formula, data, cls.accepts, state, absorbing, id=id, **options)
+        sample = read_histories(
+            formula, data, cls.accepts, state, absorbing, **row_options(locals())
+        )
         return cls(complete(sample, cls.accepts), at, kind, link, cause, robust)
 
     @cached_property

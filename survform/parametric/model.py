@@ -13,7 +13,7 @@ from survform.core.arrays import FloatArray, IntArray
 from survform.core.errors import SurvformError, called_function
 from survform.core.newton import Evaluation, Optimum, OutOfRange, newton_step
 from survform.core.saving import saved
-from survform.formula.arguments import Columns, Data, Numbers, PerRow, RowWeights
+from survform.formula.arguments import Columns, Data, Numbers, PerRow, RowWeights, row_options
 from survform.formula.arrays import as_sample
 from survform.formula.call import as_function
 from survform.formula.evaluation.design import Accepts
@@ -128,8 +128,7 @@ class SurvReg(LikelihoodModel):
         sample: Any = endog
         if not isinstance(endog, PartitionedSample):
             specials = {"strata": strata, "cluster": cluster, "offset": offset}
-            who = {"weights": weights, "id": id, "survey": survey}
-            options = who | {"missing": missing, "timefix": timefix}
+            options = row_options(locals())
             sides = {ANCILLARY: ancillary, CURE: cure}
             accepts = setup.accepting(self.accepts, dist)
             columns = None if isinstance(endog, Sample) else optional_columns(rates, rmap)
@@ -277,14 +276,9 @@ class SurvReg(LikelihoodModel):
             formula,
             data,
             setup.accepting(cls.accepts, dist),
-            weights=weights,
-            id=id,
-            survey=survey,
-            subset=subset,
-            missing=missing,
-            timefix=timefix,
             sides={ANCILLARY: ancillary, CURE: cure},
             columns=optional_columns(rates, rmap, data),
+            **row_options(locals()),
         )
         family: dict[str, Any] = {"metric": metric, "df": df, "knots": knots, "scale": scale}
         return cls(sample, dist=dist, rates=rates, robust=robust, **family)

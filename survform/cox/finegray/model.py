@@ -16,7 +16,7 @@ from survform.cox.finegray.subdistribution import COMPETING, FollowUp, extended
 from survform.cox.likelihood import PartialLikelihood
 from survform.cox.regularized import LinearPartialLikelihood
 from survform.cox.setup import estimable, partial_likelihood
-from survform.formula.arguments import Columns, Data, Level, PerRow, RowWeights
+from survform.formula.arguments import Columns, Data, Level, PerRow, RowWeights, row_options
 from survform.formula.arrays import as_sample, named_columns
 from survform.formula.call import as_function
 from survform.formula.evaluation.design import Accepts
@@ -98,8 +98,7 @@ class FineGray(Regularizable):
         check_option("ties", ties, ("efron", "breslow"))
         check_option("method", method, ("geskus", "fine-gray"))
         specials = {"strata": strata, "cluster": cluster, "offset": offset}
-        who = {"weights": weights, "id": id, "survey": survey}
-        options = who | {"missing": missing, "timefix": timefix}
+        options = row_options(locals())
         sample = (
             endog if isinstance(endog, Sample) else _from_arrays(endog, exog, specials, options)
         )
@@ -187,9 +186,7 @@ class FineGray(Regularizable):
                      ratio  lower  upper  pvalue
         C(sex)[T.2]   1.89   1.13   3.17    0.02
         """
-        who = {"weights": weights, "id": id, "survey": survey}
-        options = who | {"subset": subset, "missing": missing, "timefix": timefix}
-        sample = read_sample(formula, data, cls.accepts, **options)  # type: ignore[arg-type]
+        sample = read_sample(formula, data, cls.accepts, **row_options(locals()))
         return cls(sample, cause=cause, ties=ties, method=method)
 
     @cached_property

@@ -18,7 +18,7 @@ from survform.cox.frailty.likelihood import FrailtyOptimum, Penalized
 from survform.cox.frailty.results import SharedFrailtyResults
 from survform.cox.likelihood import PartialLikelihood
 from survform.cox.setup import estimable, partial_likelihood
-from survform.formula.arguments import Columns, Data, Numbers, PerRow, RowWeights
+from survform.formula.arguments import Columns, Data, Numbers, PerRow, RowWeights, row_options
 from survform.formula.arrays import as_sample
 from survform.formula.evaluation.design import Accepts
 from survform.formula.prepare import prepare
@@ -105,16 +105,7 @@ class SharedFrailty(LikelihoodModel):
         robust: bool | None = None,
     ) -> None:
         specials = {"frailty": frailty, "strata": strata, "offset": offset}
-        sample = as_sample(
-            endog,
-            exog,
-            self.accepts,
-            specials,
-            weights=weights,
-            id=id,
-            missing=missing,
-            timefix=timefix,
-        )
+        sample = as_sample(endog, exog, self.accepts, specials, **row_options(locals()))
         _check(sample, ties, robust)
         self.frailty_term, design = FrailtyTerm(dist, theta, sparse, df), sample.design
         if theta is not None and df is not None:
@@ -151,9 +142,7 @@ class SharedFrailty(LikelihoodModel):
         robust: bool | None = None,
     ) -> Self:
         """As `coxph`, for a formula that has a frailty() term."""
-        who = {"weights": weights, "id": id}
-        options = who | {"subset": subset, "missing": missing, "timefix": timefix}
-        sample = prepare(formula, data, cls.accepts, **options)
+        sample = prepare(formula, data, cls.accepts, **row_options(locals()))
         return cls(sample, ties=ties, robust=robust, **term_options(sample.design))
 
     @cached_property

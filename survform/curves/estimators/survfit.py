@@ -23,7 +23,7 @@ from survform.curves.reading import (
     warn_of_empty_risk_sets,
 )
 from survform.curves.results import Curves
-from survform.formula.arguments import Data, PerRow, RowWeights
+from survform.formula.arguments import Data, PerRow, RowWeights, row_options
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.groups import Groups
 from survform.formula.input.weights import Survey
@@ -111,9 +111,7 @@ def survfit(
     2  IIA       11     1.000  0.000
     """
     check_option("conf_type", conf_type, CONF_TYPES)
-    who = {"weights": weights, "id": id, "survey": survey}
-    options = who | {"subset": subset, "missing": missing, "timefix": timefix}
-    sample = prepare(formula, data, SURVFIT, **options)
+    sample = prepare(formula, data, SURVFIT, **row_options(locals()))
     return kaplan_meier(sample, conf_type, alpha, start_time, robust, method)
 
 
@@ -222,9 +220,7 @@ def cuminc(
     3          0.854   1   0.355
     """
     check_option("conf_type", conf_type, CONF_TYPES)
-    who = {"weights": weights, "id": id, "survey": survey}
-    options = who | {"subset": subset, "missing": missing, "timefix": timefix}
-    sample = prepare(formula, data, CUMINC, **options)
+    sample = prepare(formula, data, CUMINC, **row_options(locals()))
     doubt_weights(sample, robust)
     robust = is_robust(sample, robust)
     causes = (1,) if sample.times.cause is None else sample.times.causes

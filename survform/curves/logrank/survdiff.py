@@ -14,7 +14,7 @@ from survform.curves.logrank.results import SurvDiff
 from survform.curves.logrank.risk_tables import Tables, count_at, count_at_risk, count_deaths
 from survform.curves.logrank.scores import Method, RankTest, Subjects, VarianceName, pooled_hazard
 from survform.curves.reading import SPECIALS, changes_group, check_table_weights, weight_notes
-from survform.formula.arguments import Data, PerRow, RowWeights
+from survform.formula.arguments import Data, PerRow, RowWeights, row_options
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.groups import Groups
 from survform.formula.input.weights import Survey
@@ -99,9 +99,7 @@ def survdiff(
     check_option("variance", variance, [None, *get_args(VarianceName)])
     check_option("correction", correction, [True, False])
     check_option("withdrawals", withdrawals, [None, *NOT_AT_RISK])
-    who = {"weights": weights, "id": id, "survey": survey}
-    options = who | {"subset": subset, "missing": missing, "timefix": timefix}
-    sample = prepare(formula, data, SURVDIFF, **options)
+    sample = prepare(formula, data, SURVDIFF, **row_options(locals()))
     test = replace(test, variance=_variance(sample, variance))
     notes, subjects, n = (
         [*pooled_causes(sample), *sample.omitted.notes],

@@ -14,7 +14,7 @@ from survform.core.saving import saved
 from survform.curves.confidence_intervals import CONF_TYPES, ConfType
 from survform.curves.groups import legend_labels
 from survform.curves.reading import time_label
-from survform.formula.arguments import Data, PerRow, RowWeights
+from survform.formula.arguments import Data, PerRow, RowWeights, row_options
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.groups import with_levels
 from survform.formula.input.weights import Survey
@@ -202,17 +202,7 @@ def lifetable(
     4  5.0     0.442  0.06
     """
     check_option("conf_type", conf_type, CONF_TYPES)
-    sample = prepare(
-        formula,
-        data,
-        LIFETABLE,
-        weights=weights,
-        id=id,
-        survey=survey,
-        subset=subset,
-        missing=missing,
-        timefix=timefix,
-    )
+    sample = prepare(formula, data, LIFETABLE, **row_options(locals()))
     tally = tally_of(sample, partial(Sample.groups, strata=True), breaks, "lifetable", robust)
     if uneven := tally.uneven_start():
         warn(f"The groups' survival is counted from different times. {uneven}")

@@ -14,7 +14,7 @@ from survform.core.arrays import FloatArray, IntArray
 from survform.core.errors import SurvformError, check_option, listed, warn
 from survform.core.newton import Evaluation, Optimum
 from survform.core.saving import saved
-from survform.formula.arguments import Columns, Data, PerRow, RowWeights
+from survform.formula.arguments import Columns, Data, PerRow, RowWeights, row_options
 from survform.formula.arrays import as_sample, named_columns
 from survform.formula.call import as_function
 from survform.formula.evaluation.design import Accepts, Design
@@ -194,8 +194,7 @@ class GSK(LikelihoodModel):
         ({'C(sex)': 1, 'C(ulc)': 1}, 1)
         """
         settings = Settings.checked(at, scale, variance, add, window)
-        who = {"weights": weights, "id": id, "survey": survey}
-        options = who | {"subset": subset, "missing": missing, "timefix": timefix}
+        options = row_options(locals())
         design, rows = cell_design.read_rows(formula, data, groups, len(settings.at), **options)
         grouping = Grouping.of(rows)
         tally = tally_of(rows, grouping, breaks, "gsk", robust, pool=True)

@@ -13,7 +13,7 @@ from survform.core.errors import SurvformError, check_option, check_size, listed
 from survform.core.newton import Evaluation
 from survform.core.saving import saved
 from survform.curves.groups import group_labels
-from survform.formula.arguments import Columns, Data, Numbers, PerRow, RowWeights
+from survform.formula.arguments import Columns, Data, Numbers, PerRow, RowWeights, row_options
 from survform.formula.arrays import as_sample
 from survform.formula.call import as_function
 from survform.formula.evaluation.coding import MAX_LEVELS
@@ -94,17 +94,7 @@ class DiscreteHazard(CellModel):
         check_option("link", link, LINKS)
         check_option("withdrawals", withdrawals, SHARES)
         specials = {"strata": strata, "cluster": cluster, "offset": offset}
-        sample = as_sample(
-            endog,
-            exog,
-            self.accepts,
-            specials,
-            weights=weights,
-            id=id,
-            survey=survey,
-            missing=missing,
-            timefix=timefix,
-        )
+        sample = as_sample(endog, exog, self.accepts, specials, **row_options(locals()))
         if INTERVAL not in sample.extras:
             breaks = _breaks(sample, breaks)
             sample = with_codings(person_periods(sample, breaks, withdrawals), self.accepts)
@@ -179,9 +169,7 @@ class DiscreteHazard(CellModel):
                      ratio  lower  upper  pvalue
         C(sex)[T.2]   1.91    1.2   3.05    0.01
         """
-        who = {"weights": weights, "id": id, "survey": survey}
-        options = who | {"subset": subset, "missing": missing, "timefix": timefix}
-        sample = read_sample(formula, data, cls.accepts, **options)  # type: ignore[arg-type]
+        sample = read_sample(formula, data, cls.accepts, **row_options(locals()))
         return cls(sample, breaks=breaks, link=link, withdrawals=withdrawals, robust=robust)
 
     def _cell(self, sample: Sample) -> IntArray:

@@ -13,7 +13,7 @@ from survform.core.labels import LabelMap
 from survform.core.saving import saved
 from survform.curves.groups import by_level, find_group, group_labels
 from survform.curves.runs import quotient
-from survform.formula.arguments import Data, Level, Numbers, PerRow, RowWeights
+from survform.formula.arguments import Data, Level, Numbers, PerRow, RowWeights, row_options
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.groups import Groups, with_levels
 from survform.formula.input.weights import Survey
@@ -313,8 +313,6 @@ def pyears(
     [6, 18, 22]
     """
     per = checked_per(per)
-    who = {"weights": weights, "id": id, "survey": survey}
-    options: dict[str, Any] = who | {"subset": subset, "missing": missing, "timefix": timefix}
-    sample = read_sample(formula, data, PYEARS, **options)
+    sample = read_sample(formula, data, PYEARS, **row_options(locals()))
     doubt_weights(sample, robust)
     return PersonYears(tabulate(sample, None, robust), per, alpha)

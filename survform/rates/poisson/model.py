@@ -12,7 +12,7 @@ from survform.core.errors import SurvformError, check_option, warn
 from survform.core.linalg import inverse
 from survform.core.newton import Evaluation, Optimum, total
 from survform.core.saving import saved
-from survform.formula.arguments import Columns, Data, PerRow, RowWeights
+from survform.formula.arguments import Columns, Data, PerRow, RowWeights, row_options
 from survform.formula.arrays import as_sample
 from survform.formula.call import as_function
 from survform.formula.evaluation.design import Accepts
@@ -98,8 +98,7 @@ class PoissonRates(CellModel, Regularizable):
         robust: bool | None = None,
     ) -> None:
         ready = hasattr(endog, "design")
-        who = {"weights": weights, "id": id, "survey": survey}
-        options = who | {"missing": missing, "timefix": timefix}
+        options = row_options(locals())
         columns = None if ready else optional_columns(rates, rmap)
         specials = {"cluster": cluster, "offset": offset}
         sample = as_sample(endog, exog, self.accepts, specials, columns=columns, **options)
@@ -207,8 +206,7 @@ class PoissonRates(CellModel, Regularizable):
                      ratio  lower  upper  pvalue
         C(sex)[T.2]   1.91    1.2   3.05    0.01
         """
-        who = {"weights": weights, "id": id, "survey": survey}
-        options = who | {"subset": subset, "missing": missing, "timefix": timefix}
+        options = row_options(locals())
         columns = optional_columns(rates, rmap, data)
         sample = prepare(formula, data, cls.accepts, columns=columns, **options)
         return cls(sample, rates=rates, excess=excess, robust=robust)

@@ -25,7 +25,7 @@ from survform.curves.reading import (
 )
 from survform.curves.results import Curves
 from survform.curves.steps import ROUNDING, as_times
-from survform.formula.arguments import Data, PerRow, RowWeights
+from survform.formula.arguments import Data, PerRow, RowWeights, row_options
 from survform.formula.evaluation.design import Accepts
 from survform.formula.evaluation.surv import refuse_rows
 from survform.formula.input.groups import Groups, with_levels
@@ -354,8 +354,7 @@ def netsurv(
     0      0.79   0.73   0.85
     """
     check_option("conf_type", conf_type, ("log", "plain"))
-    who = {"weights": weights, "id": id, "survey": survey}
-    options = who | {"subset": subset, "missing": missing, "timefix": timefix}
+    options = row_options(locals())
     sample = prepare(formula, data, NETSURV, columns=mapped_columns(rates, rmap, data), **options)
     doubt_weights(sample, robust)
     robust = is_robust(sample, robust)

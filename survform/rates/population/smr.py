@@ -14,7 +14,7 @@ from survform.core.labels import LabelMap
 from survform.core.linalg import quadratic_form
 from survform.core.saving import saved
 from survform.curves.groups import by_level, find_group, group_labels
-from survform.formula.arguments import Data, Level, Numbers, PerRow, RowWeights
+from survform.formula.arguments import Data, Level, Numbers, PerRow, RowWeights, row_options
 from survform.formula.evaluation.design import Accepts
 from survform.formula.input.groups import with_levels
 from survform.formula.input.weights import Survey
@@ -304,8 +304,7 @@ def smr(
        observed  expected   smr
     0       137     27.54  4.98
     """
-    who = {"weights": weights, "id": id, "survey": survey}
-    options: dict[str, Any] = who | {"subset": subset, "missing": missing, "timefix": timefix}
+    options = row_options(locals())
     columns = mapped_columns(rates, rmap, data)
     sample = read_sample(formula, data, MORTALITY, columns=columns, **options)
     doubt_weights(sample, robust)

@@ -27,7 +27,7 @@ from survform.curves.runs import quotient
 from survform.curves.shapes import Shape
 from survform.curves.steps import Steps, each_with, take
 from survform.curves.uncertainty import CurveErrors
-from survform.formula.arguments import Data, PerRow, RowWeights
+from survform.formula.arguments import Data, PerRow, RowWeights, row_options
 from survform.formula.evaluation.design import Accepts
 from survform.formula.evaluation.surv import in_units, refuse_rows
 from survform.formula.input.groups import with_levels
@@ -418,8 +418,7 @@ def survexp(
     0      0.54       0.7      0.78
     """
     check_option("conf_type", conf_type, ("log", "plain"))
-    who = {"weights": weights, "id": id, "survey": survey}
-    options = who | {"subset": subset, "missing": missing, "timefix": timefix}
+    options = row_options(locals())
     check_option("method", method, METHODS)
     columns = mapped_columns(rates, rmap, data)
     if potential is not None:

@@ -14,7 +14,7 @@ from survform.core.saving import saved
 from survform.cox.likelihood import PartialLikelihood
 from survform.cox.model import CoxPH
 from survform.cox.setup import partial_likelihood
-from survform.formula.arguments import Columns, Data, PerRow, RowWeights
+from survform.formula.arguments import Columns, Data, PerRow, RowWeights, row_options
 from survform.formula.arrays import as_sample
 from survform.formula.call import as_function
 from survform.formula.evaluation.design import Accepts
@@ -194,8 +194,7 @@ class ConditionalLogit(CoxPH):
             prepare(formula, data, cls.accepts)  # for its message
         source = Source(data, "clogit")
         columns = risk_columns(source, at_risk, time, pool)
-        who = {"weights": weights, "id": id, "survey": survey}
-        options = who | {"subset": subset, "missing": missing}
+        options = row_options(locals())
         sample = prepare(formula, data, cls.accepts, columns=columns, optional=columns, **options)
         if "sampling_weight" in source and "at_risk" in source and sample.offset is None:
             warn(
