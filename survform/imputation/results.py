@@ -21,10 +21,10 @@ from survform.formula.evaluation.coding import constraints
 from survform.formula.sample.sample import Sample
 from survform.imputation.alignment import aligned
 from survform.imputation.curves import pooled_curves
+from survform.inference.comparison import effective_size
 from survform.inference.contrasts import Difference
 from survform.inference.pooling import Rubin, Wald
 from survform.inference.prediction import Prediction, as_survival
-from survform.inference.results import effective_size
 from survform.inference.summary import Summary, coefficients
 from survform.metrics.results import ValidatingResults
 

@@ -3,13 +3,11 @@
 import copy
 from collections.abc import Callable
 from functools import cached_property
-from itertools import pairwise
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from statsmodels.base.model import GenericLikelihoodModel
 
 from survform.core import saving
 from survform.core.arrays import FloatArray
@@ -21,7 +19,7 @@ from survform.core.progress import progress
 from survform.formula.arguments import Columns, Data, File, Seed
 from survform.formula.sample.partitioned import PartitionedSample
 from survform.inference import bootstrap, contrasts, hypotheses, prediction, summary
-from survform.inference.estimates import Estimates
+from survform.inference.comparison import Comparable
 from survform.inference.penalties.smoothing import SmoothedWald
 from survform.inference.pooling import Wald
 
@@ -35,7 +33,7 @@ Limits = Literal["wald", "profile"]
 
 @saving.saved
 @strict_keywords
-class Results(saving.Enveloped, Estimates):
+class Results(saving.Enveloped, Comparable):
     """A fitted model: statsmodels' members, and the tests and tables of a paper.
 
     Attributes
@@ -74,39 +72,10 @@ class Results(saving.Enveloped, Estimates):
     def _null(self) -> Optimum:
         return hypotheses.under_null(self.record, self.model.tested)
 
-    @cached_property
-    def _signature(self) -> FloatArray:
-        """Numbers that tell whether another fit used the same rows."""
-        return self.model.sample.signature()
-
     @property
     def llnull(self) -> float:
         """The log-likelihood without the terms."""
         return float(self._null.value.loglike)
-
-    @property
-    def _bic_size(self) -> float:
-        return self.n_subjects or self.nobs
-
-    @property
-    def aic(self) -> float:
-        """Akaike's information criterion."""
-        self.record.require_likelihood("AIC", independent=False)
-        return -2 * self.llf + 2 * self.df_modelwc
-
-    @property
-    def bic(self) -> float:
-        """Schwarz's criterion; as in R, a partial likelihood counts events and not rows."""
-        self.record.require_likelihood("BIC", independent=False)
-        return -2 * self.llf + float(np.log(self._bic_size)) * self.df_modelwc
-
-    def _on_common_rows(self, fits: tuple["Results", ...]) -> tuple["Results", ...]:
-        """The fits as `anova` is to compare them; a model whose rows depend on its terms refits."""
-        return fits
-
-    def _gain_over(self, smaller: "Results") -> float:
-        """The likelihood-ratio statistic against a nested fit."""
-        return 2 * (self.llf - smaller.llf)
 
     def _limits(self, positions: list[int], alpha: float, method: str) -> FloatArray:
         check_option("method", method, ("wald", "profile"))
@@ -567,39 +536,3 @@ class Results(saving.Enveloped, Estimates):
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
-
-
-def on_same_rows(fits: tuple[Results, ...], caller: str) -> tuple[Results, ...]:
-    """The fits as they are to be compared. They must share their rows, response and weights."""
-    if not fits:
-        raise SurvformError(f"{caller} needs one or more fits.")
-    for fit in fits:
-        if not isinstance(fit, Results):
-            advice = " Call .fit() on it first." if isinstance(fit, GenericLikelihoodModel) else ""
-            raise SurvformError(
-                f"{caller} takes fitted models, not a {type(fit).__name__}.{advice}"
-            )
-    fits = fits[0]._on_common_rows(fits)
-    for one, other in pairwise(fits):
-        a, b = one._signature, other._signature
-        if (
-            one.nobs != other.nobs
-            or a.shape != b.shape
-            or not np.allclose(a, b, rtol=1e-10, atol=0)
-        ):
-            raise SurvformError(
-                f"{caller} needs fits to the same rows, response and weights, but these are fits to "
-                f"different ones: {one.nobs} rows with {one.n_events} events, and {other.nobs} rows "
-                f"with {other.n_events}. If missing values differ, drop those rows before fitting."
-            )
-    return fits
-
-
-def likelihood_ratio(larger: Results, smaller: Results) -> float:
-    """The likelihood-ratio statistic of nested fits."""
-    return larger._gain_over(smaller)
-
-
-def effective_size(fit: Results) -> float:
-    """The number of rows, or for a partial likelihood of events."""
-    return fit._bic_size

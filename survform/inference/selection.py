@@ -21,8 +21,9 @@ from survform.core.progress import progress
 from survform.core.saving import saved
 from survform.formula.syntax.parse import term_name
 from survform.inference import hypotheses
+from survform.inference.comparison import likelihood_ratio, on_same_rows
 from survform.inference.model import LikelihoodModel
-from survform.inference.results import Results, likelihood_ratio, on_same_rows
+from survform.inference.results import Results
 
 
 @strict_keywords

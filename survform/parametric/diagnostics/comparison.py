@@ -9,7 +9,8 @@ from survform.core.display import chi2_pvalue
 from survform.core.errors import SurvformError, warn
 from survform.cox.results import CoxPHResults
 from survform.formula.sample.sample import Sample
-from survform.inference.results import Results, on_same_rows
+from survform.inference.comparison import on_same_rows
+from survform.inference.results import Results
 from survform.parametric.diagnostics.observed import FittedRows
 from survform.parametric.results import SurvRegResults
 
