@@ -137,17 +137,83 @@ class PooledResults(ValidatingResults):
         return self.record.params[positions, None] + margin[:, None] * [-1, 1]
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The table `coef, se, t, df, pvalue, lower, upper, fmi`."""
+        """Tabulate the pooled coefficients, with their standard errors and confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            The confidence intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        DataFrame
+            `coef, se, t, df, pvalue, lower, upper`, and the fraction of missing information `fmi`.
+
+        References
+        ----------
+        Barnard, J. and Rubin, D. B. (1999). Small-sample degrees of freedom with multiple
+        imputation. Biometrika 86, 948-955.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> melanoma = sf.datasets.load("melanoma")
+        >>> melanoma["age"] = melanoma.age.where(melanoma.id % 5 > 0)
+        >>> formula = "Surv(days, dc != 2) ~ age + sex"
+        >>> frames = sf.impute(formula, melanoma, 5, seed=1)
+        >>> fit = sf.pool([sf.coxph(formula, frame).fit() for frame in frames])
+        >>> fit.summary_frame()["coef"].round(1).to_dict()
+        {'age': 0.0, 'sex': 0.6}
+        """
         table = super().summary_frame(alpha).rename(columns={"z": "t"})
         table.insert(3, "df", self.df)
         return table.assign(fmi=self.fmi)
 
     def global_tests(self) -> pd.DataFrame:
-        """The `wald` test that all terms have no effect: `statistic` (F), `df, df_denom, pvalue`."""
+        """Test that all terms have no effect, by Wald's F test.
+
+        Returns
+        -------
+        DataFrame
+            `statistic, df, df_denom, pvalue` in the one row `wald`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> melanoma = sf.datasets.load("melanoma")
+        >>> melanoma["age"] = melanoma.age.where(melanoma.id % 5 > 0)
+        >>> formula = "Surv(days, dc != 2) ~ age + sex"
+        >>> frames = sf.impute(formula, melanoma, 5, seed=1)
+        >>> fit = sf.pool([sf.coxph(formula, frame).fit() for frame in frames])
+        >>> list(fit.global_tests())
+        ['statistic', 'df', 'df_denom', 'pvalue']
+        """
         return self._rubin.tests({"wald": self._each[self.model.tested]})
 
     def test_terms(self, method: Literal["wald", "lr", "score"] = "wald") -> pd.DataFrame:
-        """Wald's F test of each term, with all the others in the model."""
+        """Test each term of the formula by Wald's F test, with all the others in the model.
+
+        Parameters
+        ----------
+        method : {"wald"}
+            Pooled fits have no likelihood, and so no other test.
+
+        Returns
+        -------
+        DataFrame
+            `statistic, df, df_denom, pvalue`, with a row for each term.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> melanoma = sf.datasets.load("melanoma")
+        >>> melanoma["age"] = melanoma.age.where(melanoma.id % 5 > 0)
+        >>> formula = "Surv(days, dc != 2) ~ age + sex"
+        >>> frames = sf.impute(formula, melanoma, 5, seed=1)
+        >>> fit = sf.pool([sf.coxph(formula, frame).fit() for frame in frames])
+        >>> list(fit.test_terms())
+        ['statistic', 'df', 'df_denom', 'pvalue']
+        """
         check_option("method", method, ("wald", "lr", "score"))
         if method != "wald":
             self.record.require_likelihood(f'method="{method}"')
@@ -155,7 +221,36 @@ class PooledResults(ValidatingResults):
         return self._rubin.tests(terms, "term")
 
     def wald_test(self, r_matrix: Hypothesis, scalar: bool = True) -> Any:  # type: ignore[override]
-        """The F test of linear hypotheses, with `statistic`, `df`, `df_denom` and `pvalue`."""
+        """Test linear hypotheses jointly, by an F test that allows for the imputation.
+
+        Parameters
+        ----------
+        r_matrix : str, array or pair of arrays
+            The hypotheses, such as "age = 0, sex = 0".
+        scalar : bool
+            With False the statistic is a 1 x 1 array, as in older statsmodels.
+
+        Returns
+        -------
+        statsmodels ContrastResults
+            With `statistic`, `df`, `df_denom` and `pvalue`.
+
+        References
+        ----------
+        Li, K. H., Raghunathan, T. E. and Rubin, D. B. (1991). Large-sample significance levels from
+        multiply imputed data. Journal of the American Statistical Association 86, 1065-1073.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> melanoma = sf.datasets.load("melanoma")
+        >>> melanoma["age"] = melanoma.age.where(melanoma.id % 5 > 0)
+        >>> formula = "Surv(days, dc != 2) ~ age + sex"
+        >>> frames = sf.impute(formula, melanoma, 5, seed=1)
+        >>> fit = sf.pool([sf.coxph(formula, frame).fit() for frame in frames])
+        >>> fit.wald_test("age = 0, sex = 0").df
+        2
+        """
         found = self._rubin.test(*constraints(r_matrix, self.model.names))
         statistic = found["statistic"] if scalar else np.array([[found["statistic"]]])
         test = ContrastResults(F=statistic, df_num=found["df"], df_denom=found["df_denom"])
@@ -165,11 +260,33 @@ class PooledResults(ValidatingResults):
     f_test = wald_test  # type: ignore[assignment]
 
     def wald_test_terms(self, *args: Any, **options: Any) -> NoReturn:
-        """Refused: use `test_terms`."""
+        """Not available for pooled fits. Use `test_terms`."""
         raise SurvformError("wald_test_terms() gives chi-square tests. Use test_terms().")
 
     def t_test(self, r_matrix: Hypothesis) -> Any:  # type: ignore[override]
-        """Estimate and test linear combinations, each with its own degrees of freedom."""
+        """Estimate and test linear combinations, each with its own degrees of freedom.
+
+        Parameters
+        ----------
+        r_matrix : str, array or pair of arrays
+            The hypotheses, such as "age = 0.02".
+
+        Returns
+        -------
+        statsmodels ContrastResults
+            With `effect`, `sd`, `pvalue` and `conf_int()`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> melanoma = sf.datasets.load("melanoma")
+        >>> melanoma["age"] = melanoma.age.where(melanoma.id % 5 > 0)
+        >>> formula = "Surv(days, dc != 2) ~ age + sex"
+        >>> frames = sf.impute(formula, melanoma, 5, seed=1)
+        >>> fit = sf.pool([sf.coxph(formula, frame).fit() for frame in frames])
+        >>> fit.t_test("10 * age = 0").effect.round(1).tolist()
+        [0.3]
+        """
         rows, values = constraints(r_matrix, self.model.names)
         bare = LikelihoodModelResults(self.model, self.record.params, self.record.cov)
         bare.df_resid = np.minimum(self._rubin.df(rows), 1e9)
@@ -200,10 +317,19 @@ class PooledResults(ValidatingResults):
         return tables[0]["time"].to_numpy(), pooled
 
     def standardize(self, at: Any = None, **options: Any) -> Curves:
-        """The mean of the imputations' standardized curves, with standard errors by Rubin's rules.
+        """Average the imputations' standardized curves, with standard errors by Rubin's rules.
 
         It takes the arguments of each fit's own `standardize`. The confidence intervals are
         normal ones, or a survey's, so use 20 imputations or more.
+
+        Parameters
+        ----------
+        at, **options
+            As in each fit's own `standardize`.
+
+        Returns
+        -------
+        Curves
 
         Examples
         --------
@@ -224,13 +350,38 @@ class PooledResults(ValidatingResults):
         return pooled_curves(parts, f"Standardized survival: {self.model.formula}")
 
     def bootstrap(self, *args: Any, **options: Any) -> NoReturn:
-        """Refused: each bootstrap sample would have to be imputed anew."""
+        """Not available for pooled fits: each bootstrap sample would have to be imputed anew."""
         raise _not_pooled("bootstrap()")
 
     def summary(
         self, alpha: float = 0.05, *, title: str | None = None, labels: LabelMap = None
     ) -> Summary:
-        """The pooled fit as a paper reports it, with each fraction of missing information."""
+        """Summarize the pooled fit, with each coefficient's fraction of missing information.
+
+        Parameters
+        ----------
+        alpha : float
+            The confidence intervals have the level 1 - alpha.
+        title : str, optional
+            A heading in place of the model's name.
+        labels : dict, optional
+            Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> melanoma = sf.datasets.load("melanoma")
+        >>> melanoma["age"] = melanoma.age.where(melanoma.id % 5 > 0)
+        >>> formula = "Surv(days, dc != 2) ~ age + sex"
+        >>> frames = sf.impute(formula, melanoma, 5, seed=1)
+        >>> fit = sf.pool([sf.coxph(formula, frame).fit() for frame in frames])
+        >>> "fmi" in fit.summary().as_text()
+        True
+        """
         model, test = self.model, self.global_tests().iloc[0]
         facts: dict[str, Any] = {
             "Rows": self.nobs,
@@ -273,6 +424,7 @@ def pool(fits: Iterable[Any], *, df_complete: float | None = None) -> PooledResu
     Parameters
     ----------
     fits : list of results
+        The fit to each of the frames that `impute` gave.
     df_complete : float, optional
         The degrees of freedom had nothing been missing. As in R's mice it is the number of events
         (for a partial likelihood) or of rows, less that of parameters; but below that of clusters.

@@ -34,7 +34,14 @@ if TYPE_CHECKING:
 
 @saved
 class Bootstrap(NamedTuple):
-    """The mean and standard deviation of the replicates, and their table; NaN where one failed.
+    """The replicates of a statistic, from a fit's `bootstrap`.
+
+    Attributes
+    ----------
+    mean, std : Series
+        The mean of each quantity's replicates, and their standard deviation.
+    results : DataFrame
+        A row for each replicate, which is NaN where the fit failed.
 
     Examples
     --------
@@ -49,7 +56,25 @@ class Bootstrap(NamedTuple):
     results: pd.DataFrame
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The table `mean, se, lower, upper`, with percentile limits."""
+        """Tabulate the bootstrap standard errors and percentile confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            The confidence intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        DataFrame
+            `mean, se, lower, upper`, with a row for each quantity.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ sex + age", sf.datasets.load("melanoma")).fit()
+        >>> fit.bootstrap(20, seed=1).summary_frame().shape
+        (2, 4)
+        """
         check_alpha(alpha)
         lower, upper = (self.results.quantile(q) for q in (alpha / 2, 1 - alpha / 2))
         return pd.DataFrame({"mean": self.mean, "se": self.std, "lower": lower, "upper": upper})

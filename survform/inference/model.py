@@ -377,6 +377,7 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
         Parameters
         ----------
         start_params : array or Series, optional
+            Where the search for the estimates starts.
         method : str
             "newton", with step halving, or one of statsmodels' optimisers, such as "bfgs".
         maxiter : int, optional
@@ -422,7 +423,7 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
         return cast(OwnResults, results)
 
     def fit_regularized(self, *args: Any, **options: Any) -> Any:
-        """Refused, but by the models that have it."""
+        """Not available for this model. The lasso is for `coxph` and `poisson`."""
         raise SurvformError(
             f"fit_regularized() is not available for {self.accepts.name}. It is for coxph() and "
             "poisson(), without frailty()."

@@ -39,10 +39,13 @@ class Results(saving.Enveloped, Comparable):
     Attributes
     ----------
     params, bse, tvalues, pvalues : Series
+        The coefficients, their standard errors, z statistics and P values.
     llf, llnull, aic, bic : float
+        The log-likelihood with and without the terms, and the information criteria.
     nobs, n_events, n_dropped : int
+        The numbers of rows used, of events, and of rows left out.
     converged : bool
-        False also when a coefficient is infinite.
+        Whether the estimates were found. It is False also when a coefficient is infinite.
 
     Examples
     --------
@@ -92,12 +95,19 @@ class Results(saving.Enveloped, Comparable):
         return np.reshape(limits, (-1, 2))
 
     def conf_int(self, alpha: float = 0.05, *, method: Limits = "wald") -> pd.DataFrame:
-        """Confidence limits of the parameters, in statsmodels' columns 0 and 1.
+        """Compute confidence intervals for the parameters.
 
         Parameters
         ----------
         alpha : float
+            The confidence intervals have the level 1 - alpha.
         method : {"wald", "profile"}
+            Wald's intervals, or those of the profile likelihood, which are better with few events.
+
+        Returns
+        -------
+        DataFrame
+            The lower and upper limits, in columns named 0 and 1 as in statsmodels.
 
         References
         ----------
@@ -116,7 +126,18 @@ class Results(saving.Enveloped, Comparable):
         return pd.DataFrame(limits, index=self.model.names)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The table `coef, se, z, pvalue, lower, upper`, with a row for each parameter.
+        """Tabulate the coefficients, with their standard errors and confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            The confidence intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        DataFrame
+            `coef, se, z, pvalue, lower, upper`, with a row for each parameter. For hazard ratios
+            and the like, use `ratios`.
 
         Examples
         --------
@@ -138,13 +159,19 @@ class Results(saving.Enveloped, Comparable):
             )
 
     def ratios(self, method: Limits = "wald", alpha: float = 0.05) -> pd.DataFrame:
-        """The hazard, rate, odds or time ratios: `ratio, lower, upper, pvalue`.
+        """Tabulate the hazard, rate, odds or time ratios, with their confidence intervals.
 
         Parameters
         ----------
         method : {"wald", "profile"}
-            With profile limits the P values are those of the likelihood-ratio test.
+            With profile-likelihood intervals, the P values are those of the likelihood-ratio test.
         alpha : float
+            The confidence intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        DataFrame
+            `ratio, lower, upper, pvalue`, with a row for each coefficient of the terms.
 
         Examples
         --------
@@ -170,7 +197,9 @@ class Results(saving.Enveloped, Comparable):
     def contrast(
         self, a: Data, b: Data, *, time: ArrayLike | None = None, alpha: float = 0.05
     ) -> pd.DataFrame:
-        """The ratio for covariates `a` against `b`, through any transform or interaction.
+        """Estimate the ratio between two settings of the covariates, `a` against `b`.
+
+        The covariates may enter the model through any transform or interaction.
 
         Parameters
         ----------
@@ -180,6 +209,7 @@ class Results(saving.Enveloped, Comparable):
         time : float or list, optional
             When, if the effect changes with time. A list gives a row for each.
         alpha : float
+            The confidence intervals have the level 1 - alpha.
 
         Returns
         -------
@@ -219,7 +249,7 @@ class Results(saving.Enveloped, Comparable):
         return pd.Series({term: fit.degrees(at) for term, at in fit.terms.items()}, dtype=float)
 
     def penalized_terms(self) -> pd.DataFrame:
-        """The `theta` of each pspline() and ridge(), and Wald's tests on effective degrees of freedom.
+        """Test each pspline() and ridge() term, by Wald's test on its effective degrees of freedom.
 
         Returns
         -------
@@ -250,10 +280,15 @@ class Results(saving.Enveloped, Comparable):
         } | wald
 
     def global_tests(self) -> pd.DataFrame:
-        """The `lr`, `score` and `wald` tests that all terms have no effect.
+        """Test that all terms have no effect, by the likelihood-ratio, score and Wald tests.
 
         With a robust variance the score and Wald tests are robust. The likelihood-ratio test
         never is: as in R it is shown, and assumes independent rows.
+
+        Returns
+        -------
+        DataFrame
+            `statistic, df, pvalue` in the rows `lr`, `score` and `wald`.
 
         Examples
         --------
@@ -270,6 +305,16 @@ class Results(saving.Enveloped, Comparable):
 
     def test_terms(self, method: Literal["wald", "lr", "score"] = "wald") -> pd.DataFrame:
         """Test each term of the formula, with all the others in the model (type 3).
+
+        Parameters
+        ----------
+        method : {"wald", "lr", "score"}
+            Wald's test, the likelihood-ratio test or the score test.
+
+        Returns
+        -------
+        DataFrame
+            `statistic, df, pvalue`, with a row for each term.
 
         Examples
         --------
@@ -310,6 +355,7 @@ class Results(saving.Enveloped, Comparable):
             "linear" is x'b plus any offset, not centred, and "risk" its exponential. The
             manual lists what else each model predicts, such as "survival" and "cumhaz".
         times : float or list, optional
+            The times at which to predict, for a quantity that depends on time.
 
         Returns
         -------
@@ -328,7 +374,17 @@ class Results(saving.Enveloped, Comparable):
     def get_prediction(
         self, newdata: Columns | None = None, which: str = "linear", times: ArrayLike | None = None
     ) -> prediction.Prediction:
-        """As `predict`, with standard errors and limits.
+        """Predict as `predict` does, with standard errors and confidence intervals.
+
+        Parameters
+        ----------
+        newdata, which, times
+            As in `predict`.
+
+        Returns
+        -------
+        Prediction
+            With `summary_frame()` and `plot()`.
 
         Examples
         --------
@@ -343,7 +399,9 @@ class Results(saving.Enveloped, Comparable):
     def bootstrap(
         self, nrep: int = 200, *, statistic: Callable[[Any], Any] | None = None, seed: Seed = None
     ) -> bootstrap.Bootstrap:
-        """Refit to samples drawn with replacement: of clusters if there are any, or else of subjects.
+        """Bootstrap the fit: refit it to samples that are drawn with replacement.
+
+        Whole clusters are drawn if there are any, and otherwise subjects.
 
         A subject with several start-stop rows needs `id=`. With `survey=`, primary units are drawn
         within strata, by Rao and Wu's rescaled bootstrap.
@@ -351,10 +409,12 @@ class Results(saving.Enveloped, Comparable):
         Parameters
         ----------
         nrep : int
+            The number of bootstrap samples.
         statistic : callable, optional
             From a fit to a number, array, dict, Series or DataFrame; by default the parameters.
             Knots and levels stay those of this fit.
         seed : int or numpy Generator, optional
+            Give one to make the random draws repeatable.
 
         Returns
         -------
@@ -406,7 +466,21 @@ class Results(saving.Enveloped, Comparable):
     def summary(
         self, alpha: float = 0.05, *, title: str | None = None, labels: LabelMap = None
     ) -> summary.Summary:
-        """The fit as a paper reports it; it has `as_text()`, `as_html()` and `as_latex()`.
+        """Summarize the fit: its counts, coefficients, ratios and tests.
+
+        Parameters
+        ----------
+        alpha : float
+            The confidence intervals have the level 1 - alpha.
+        title : str, optional
+            A heading in place of the model's name.
+        labels : dict, optional
+            Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
+
+        Returns
+        -------
+        Summary
+            It prints as a table, and has `as_text()`, `as_html()` and `as_latex()`.
 
         Examples
         --------
@@ -483,7 +557,16 @@ class Results(saving.Enveloped, Comparable):
         _ = self._global_tests, self._null, self._signature
 
     def remove_data(self) -> None:
-        """Forget the rows of the data. Tables, Wald tests and predictions for new rows remain."""
+        """Forget the rows of the data. Tables, Wald tests and predictions for new rows remain.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ sex + age", sf.datasets.load("melanoma")).fit()
+        >>> fit.remove_data()
+        >>> fit.ratios()["ratio"].round(2).to_dict()
+        {'sex': 1.74, 'age': 1.03}
+        """
         if not self.model.data_removed:
             self._keep()
             self.model = self.model.without_data()
@@ -494,8 +577,16 @@ class Results(saving.Enveloped, Comparable):
         Parameters
         ----------
         fname : path or binary file
+            Where to write it.
         remove_data : bool
             Leave the patients' rows out of the file. The fit in memory keeps them.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ sex + age", sf.datasets.load("melanoma")).fit()
+        >>> import io
+        >>> fit.save(io.BytesIO(), remove_data=True)
         """
         saved = copy.copy(self)
         if remove_data:
@@ -505,6 +596,15 @@ class Results(saving.Enveloped, Comparable):
     @classmethod
     def load(cls, fname: File) -> Any:
         """Read a saved fit. The file is a pickle, which can run code: load only what you trust.
+
+        Parameters
+        ----------
+        fname : path or binary file
+            What `save` wrote.
+
+        Returns
+        -------
+        Results
 
         Examples
         --------

@@ -261,7 +261,7 @@ def tally_of(
 
 
 def table_breaks(breaks: Any, caller: str) -> FloatArray:
-    """The limits of the intervals; only the last may be infinite."""
+    """The boundaries of the intervals; only the last may be infinite."""
     if breaks is None:
         raise SurvformError(
             f"{caller} needs breaks= with a Surv() response: the boundaries of the intervals, such as "

@@ -37,11 +37,11 @@ def forest(
     log: bool = True,
     null: bool = True,
 ) -> "Axes":
-    """Draw ratios with their limits on a log axis, and print them beside it.
+    """Draw ratios with their confidence intervals on a log axis, and print them beside it.
 
     `table` has `term, level, ratio, lower, upper, reference`, and may have `pvalue`. `level` is ""
     for a numeric term. A limit that is off the axis, such as 0 or infinity, ends in an arrow.
-    `alpha` puts the level of the limits in their heading. A column `section` makes blocks, each
+    `alpha` puts the confidence level in their heading. A column `section` makes blocks, each
     with its heading and colour. `columns` gives the headings of the table's own columns of text,
     which replace the ratio and P; those before "estimate" stand to the left of the axis.
     Without `log`, the column `ratio` holds differences, and the axis is linear. `null` marks the

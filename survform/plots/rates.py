@@ -1,4 +1,4 @@
-"""Rates or ratios with their limits along the levels of a term, and the Lexis diagram."""
+"""Rates or ratios with confidence intervals, along the levels of a term, and the Lexis diagram."""
 
 import textwrap
 from collections.abc import Sequence

@@ -23,7 +23,7 @@ NOTE = (
 
 
 def _refused(self: Any, *args: Any, **options: Any) -> NoReturn:
-    """Refused for a regularized fit."""
+    """Not available for a regularized fit, which has no valid standard errors or tests."""
     raise SurvformError(
         f"{called_function()} is not available after fit_regularized(). {NOTE} Use fit() on terms "
         "that were chosen beforehand, or validate() to judge the predictions."
@@ -38,6 +38,7 @@ class RegularizedResults(PredictingResults):
     params : Series
         Of all the columns, on the data's scale. New data need only those that are `selected`.
     alpha : float
+        The strength of the penalty.
     path : DataFrame
         After cross-validation: `alpha, nonzero, deviance, se`.
     path_params : DataFrame
@@ -95,19 +96,74 @@ class RegularizedResults(PredictingResults):
         return pd.DataFrame(self.model.estimate.path_params, alphas, self.params.index, copy=True)
 
     def summary_frame(self, alpha: float | None = None) -> pd.DataFrame:
-        """The table `coef`, with a row for each coefficient that is not 0. `alpha` is refused."""
+        """Tabulate the coefficients that are not 0.
+
+        Parameters
+        ----------
+        alpha : None
+            It is refused, because a regularized fit has no confidence intervals.
+
+        Returns
+        -------
+        DataFrame
+            The one column `coef`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> model = sf.coxph("Surv(days, dc != 2) ~ ulc + year", sf.datasets.load("melanoma"))
+        >>> model.fit_regularized(0.1).summary_frame().round(2)
+             coef
+        ulc -0.65
+        """
         if alpha is not None:
             _refused(self)
         return super().params.to_frame("coef")
 
     def ratios(self, method: str | None = None, alpha: float | None = None) -> pd.DataFrame:
-        """The table `ratio`, with a row for each selected column. The intervals' options are refused."""
+        """Tabulate the shrunken ratios of the selected columns.
+
+        Parameters
+        ----------
+        method, alpha : None
+            They are refused, because a regularized fit has no confidence intervals.
+
+        Returns
+        -------
+        DataFrame
+            The one column `ratio`.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> model = sf.coxph("Surv(days, dc != 2) ~ ulc + year", sf.datasets.load("melanoma"))
+        >>> model.fit_regularized(0.1).ratios().round(2)
+             ratio
+        ulc   0.52
+        """
         if method is not None or alpha is not None:
             _refused(self)
         return np.exp(self.params[self.selected]).to_frame("ratio")
 
     def summary(self, *, title: str | None = None) -> summary.Summary:  # type: ignore[override]
-        """The penalty and the selected columns."""
+        """Summarize the fit: its penalty, and the columns that it selected.
+
+        Parameters
+        ----------
+        title : str, optional
+            A heading in place of the model's name.
+
+        Returns
+        -------
+        Summary
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> model = sf.coxph("Surv(days, dc != 2) ~ ulc + year", sf.datasets.load("melanoma"))
+        >>> "ulc" in model.fit_regularized(0.1).summary().as_text()
+        True
+        """
         model, settings = self.model, self.model.regularization
         kind = {0: "ridge", 1: "lasso"}.get(
             settings.l1_wt, f"elastic net, L1_wt={settings.l1_wt:g}"
@@ -142,9 +198,22 @@ class RegularizedResults(PredictingResults):
         Parameters
         ----------
         ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
         kind : {"deviance", "coefficients"}
+            Which of the two to draw.
         labels : dict, optional
             The text for each column.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> model = sf.coxph("Surv(days, dc != 2) ~ ulc + year", sf.datasets.load("melanoma"))
+        >>> model.fit_regularized(folds=3).plot().get_xlabel()
+        'Penalty (alpha)'
         """
         from survform.plots.path import coefficient_path, deviance_path
 
@@ -155,7 +224,27 @@ class RegularizedResults(PredictingResults):
         return coefficient_path(params, self.path, self.alpha, labels, ax)
 
     def residuals(self, kind: str | None = None, *, weighted: bool | None = None) -> Any:
-        """As for the model's other fits, but for the kinds that need a covariance."""
+        """Compute residuals, as for the model's other fits.
+
+        Parameters
+        ----------
+        kind : str, optional
+            Any of the model's kinds but "dfbeta", "dfbetas" and "scaled-schoenfeld", which need a
+            covariance.
+        weighted : bool, optional
+            Multiply the residuals by the case weights.
+
+        Returns
+        -------
+        Series or DataFrame
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> model = sf.coxph("Surv(days, dc != 2) ~ ulc + year", sf.datasets.load("melanoma"))
+        >>> len(model.fit_regularized(0.1).residuals())
+        205
+        """
         if kind in ("dfbeta", "dfbetas", "scaled-schoenfeld"):
             _refused(self)
         given = {} if kind is None else {"kind": kind}

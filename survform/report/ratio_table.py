@@ -41,6 +41,7 @@ def ratio_table(
     method : {"wald", "profile"}, optional
         The confidence intervals; by default those of each fit's `ratios()`.
     alpha : float
+        The confidence intervals have the level 1 - alpha.
 
     Returns
     -------

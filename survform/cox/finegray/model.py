@@ -156,10 +156,13 @@ class FineGray(Regularizable):
         id, survey
             As in `coxph`.
         subset : str or boolean array, optional
+            The rows to use, such as "age >= 50".
         missing : {"drop", "raise"}
+            Whether a row with a missing value is left out, or is an error.
         timefix : bool
             Treat times that differ only by rounding as tied.
         ties : {"efron", "breslow"}
+            The approximation for tied event times.
         method : {"geskus", "fine-gray"}
             "geskus" is R survival's: it allows entry times, and its robust variance takes the
             weights of censoring as known. "fine-gray" with `ties="breslow"` is cmprsk's crr,

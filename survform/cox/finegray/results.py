@@ -51,6 +51,7 @@ class PredictedIncidence(Displayed):
     groups : DataFrame
         A row for each curve.
     cause
+        The code of the cause that was modelled.
 
     Examples
     --------
@@ -77,13 +78,27 @@ class PredictedIncidence(Displayed):
         return with_levels(self.groups, group, columns | estimates)
 
     def summary_frame(self, times: ArrayLike | None = None) -> pd.DataFrame:
-        """The curves at the cause's event times, or at chosen `times`.
+        """Tabulate the predicted cumulative incidence, with confidence intervals.
+
+        Parameters
+        ----------
+        times : float or list, optional
+            When to read the curves; by default at the cause's event times.
 
         Returns
         -------
         DataFrame
             The covariates, and `cause, time, incidence, se, lower, upper`. Past the last
             follow-up they are NaN.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.finegray("Surv(days, dc, censored=2) ~ sex", sf.datasets.load("melanoma")).fit()
+        >>> fit.cuminc({"sex": [1, 2]}).summary_frame(1826).round(2)
+           sex  cause    time  incidence    se  lower  upper
+        0    1      1  1826.0       0.17  0.03   0.12   0.25
+        1    2      1  1826.0       0.30  0.05   0.22   0.42
         """
         steps = self._curves.record.steps
         if times is None:
@@ -93,7 +108,28 @@ class PredictedIncidence(Displayed):
     def plot(
         self, ax: "Axes | None" = None, *, limits: bool | None = None, labels: LabelMap = None
     ) -> "Axes":
-        """Draw the curves; by default with their pointwise limits, if there are up to four."""
+        """Draw the predicted cumulative incidence curves.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
+        limits : bool, optional
+            Shade the pointwise confidence intervals. By default that is done for up to four curves.
+        labels : dict, optional
+            Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.finegray("Surv(days, dc, censored=2) ~ sex", sf.datasets.load("melanoma")).fit()
+        >>> fit.cuminc({"sex": [1, 2]}).plot().has_data()
+        True
+        """
         check_option("limits", limits, [None, True, False])
         curves, steps = self._curves, self._curves.record.steps
         found = self._estimates(steps.columns)
@@ -147,15 +183,16 @@ class FineGrayResults(RiskSetChecks, WithoutCoxChecks, AbsoluteRiskResults):
     def cuminc(
         self, newdata: Columns | None = None, *, conf_type: ConfType = "log", alpha: float = 0.05
     ) -> PredictedIncidence:
-        """Predict the cause's cumulative incidence for each row, with limits.
+        """Predict the cause's cumulative incidence for each row, with confidence intervals.
 
         Parameters
         ----------
         newdata : DataFrame or dict
             As in `survfit`.
         conf_type : {"log", "log-log", "plain", "logit", "arcsin"}
-            The scale of the incidence on which limits are symmetric.
+            The scale of the incidence on which the confidence intervals are symmetric.
         alpha : float
+            The confidence intervals have the level 1 - alpha.
 
         Returns
         -------
@@ -176,7 +213,7 @@ class FineGrayResults(RiskSetChecks, WithoutCoxChecks, AbsoluteRiskResults):
         return PredictedIncidence(curves, self.model.cause, self.model.formula)
 
     def residuals(self, kind: Kind = "score", *, weighted: bool | None = None) -> pd.DataFrame:
-        """As for a Cox fit, in the subdistribution's risk sets.
+        """Compute the residuals of a Cox fit, in the risk sets of the subdistribution hazard.
 
         Parameters
         ----------
@@ -184,6 +221,18 @@ class FineGrayResults(RiskSetChecks, WithoutCoxChecks, AbsoluteRiskResults):
             With method="fine-gray", the first three include a subject's effect on the weights.
         weighted : bool, optional
             Multiply by the case weights; by default only "dfbeta" and "dfbetas" are.
+
+        Returns
+        -------
+        DataFrame
+            A column for each coefficient. Schoenfeld residuals have a row for each event.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.finegray("Surv(days, dc, censored=2) ~ sex", sf.datasets.load("melanoma")).fit()
+        >>> fit.residuals("dfbeta").shape
+        (205, 1)
         """
         check_option("kind", kind, get_args(Kind))
         return residuals(self.record, kind, weighted)

@@ -42,6 +42,7 @@ class LifeTable(Tabulated):
     conf_type, alpha
         As they were given.
     n_dropped : int
+        The number of rows left out for missing values.
 
     Examples
     --------
@@ -83,11 +84,17 @@ class LifeTable(Tabulated):
         Parameters
         ----------
         ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
         kind : {"survival", "hazard", "density"}
+            Which of the three to draw.
         limits : bool, optional
-            Shade the pointwise limits. By default, those of up to four groups are.
+            Shade the pointwise confidence intervals. By default that is done for up to four groups.
         labels : dict, optional
             Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
+
+        Returns
+        -------
+        Axes
 
         Examples
         --------
@@ -173,12 +180,13 @@ def lifetable(
     data : DataFrame
         With `Surv()`, a Dask DataFrame is counted partition by partition.
     breaks : list of float
-        With `Surv()`, the limits of the intervals [start, end). The last may be `np.inf`.
+        With `Surv()`, the boundaries of the intervals [start, end). The last may be `np.inf`.
     weights, id, survey, subset, missing, timefix, robust
         As in `survfit`.
     conf_type : {"log", "log-log", "plain", "logit", "arcsin"}
-        The scale of the limits of survival.
+        The scale on which the confidence intervals of survival are symmetric.
     alpha : float
+        The confidence intervals have the level 1 - alpha.
 
     Returns
     -------

@@ -139,7 +139,7 @@ class DiscreteHazard(CellModel):
             `x:tcut(0, breaks)` or `tt(x * t)`; with `Grouped()`, in `x:C(start)`.
         data : DataFrame
         breaks : list
-            The limits of the intervals (a, b]. A `Grouped()` response has its own.
+            The boundaries of the intervals (a, b]. A `Grouped()` response has its own.
         link : {"logit", "cloglog"}
             Cox's logistic model, or grouped proportional hazards.
         withdrawals : {"half", "full", "none"}

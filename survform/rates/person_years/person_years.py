@@ -63,7 +63,7 @@ class PersonYears(EventTable):
     def rate_ratios(
         self, term: str | None = None, reference: Level | None = None, alpha: float | None = None
     ) -> pd.DataFrame:
-        """The rate at each level of one term against a reference level, crude and adjusted.
+        """Estimate the rate ratios of one term's levels against a reference, crude and adjusted.
 
         Parameters
         ----------
@@ -72,14 +72,14 @@ class PersonYears(EventTable):
         reference : optional
             One of its levels; by default the first.
         alpha : float, optional
-            By default that of the table.
+            The confidence intervals have the level 1 - alpha; by default that of the table.
 
         Returns
         -------
         DataFrame
             The term's column; the crude `ratio, lower, upper, pvalue`; and Mantel and Haenszel's
             `mh_ratio, mh_lower, mh_upper, mh_pvalue`, stratified by all the other terms. The
-            reference has ratios of 1 and no limits.
+            reference has ratios of 1 and no confidence intervals.
 
         References
         ----------
@@ -121,8 +121,8 @@ class PersonYears(EventTable):
         Returns
         -------
         DataFrame
-            The other grouping columns and `pyears, events, crude, rate, se, lower, upper`, with
-            Fay and Feuer's gamma limits.
+            The other grouping columns and `pyears, events, crude, rate, se, lower, upper`, with Fay
+            and Feuer's gamma confidence intervals.
 
         References
         ----------
@@ -179,17 +179,31 @@ class PersonYears(EventTable):
         log: bool = False,
         labels: LabelMap = None,
     ) -> "Axes":
-        """Draw the rates with their limits, a line for each combination of the other terms.
+        """Draw the rates with their confidence intervals, along the levels of one term.
+
+        Each combination of the other terms has a line.
 
         Parameters
         ----------
         ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
         x : str, optional
             The grouping column along the axis; by default the first `tcut`.
         log : bool
             Use a log scale, on which proportional rates are parallel.
         labels : dict, optional
             Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> melanoma = sf.datasets.load("melanoma")
+        >>> sf.pyears("Surv(days / 365.25, dc != 2) ~ sex", melanoma).plot().get_xlabel()
+        'sex'
         """
         return self._draw(ax, x, log, f"Rate {self._per_text}", None, labels)
 
@@ -284,11 +298,13 @@ def pyears(
     id, survey
         As in `coxph`.
     subset : str or mask, optional
+        The rows to use, such as "age >= 50".
     missing : {"drop", "raise"}
+        Whether a row with a missing value is left out, or is an error.
     per : float
         Give rates per so much person-time, such as 1000.
     alpha : float
-        Limits are at level 1 - alpha.
+        The confidence intervals have the level 1 - alpha.
     robust : bool, optional
         Wald's intervals and tests on the log scale, with a robust variance, in place of exact
         ones. By default they are used where `coxph` is robust.

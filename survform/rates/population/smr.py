@@ -43,9 +43,9 @@ class SMR(EventTable):
     Attributes
     ----------
     table : DataFrame
-        The grouping columns and `pyears, observed, expected, smr, lower, upper, statistic,
-        pvalue`. The limits are exact; the test of SMR = 1 is Breslow's (O - E)^2 / E. With a robust
-        variance both are Wald's, for log SMR.
+        The grouping columns and `pyears, observed, expected, smr, lower, upper, statistic, pvalue`.
+        The confidence intervals are exact, and the test of SMR = 1 is Breslow's (O - E)^2 / E. With
+        a robust variance both are Wald's, for log SMR.
     outside : Series
         The `pyears` and `events` that lie outside the breaks of a `tcut`.
     n_dropped : int
@@ -79,16 +79,37 @@ class SMR(EventTable):
             warn(f"There is no SMR for {names}, where there are events but none is expected.")
 
     def compare(self, reference: Level | None = None) -> pd.DataFrame:
-        """Each group's SMR against that of a `reference` level, by default the first.
+        """Estimate the ratio of each group's SMR to that of a reference group.
+
+        Parameters
+        ----------
+        reference : optional
+            The group that the others are compared with; by default the first.
 
         Returns
         -------
         DataFrame
             The grouping columns; `ratio, lower, upper, exact_pvalue`, from the exact conditional
             distribution; and `z`, Breslow's standardized difference (1975, equation 5), with its
-            square as `statistic, df, pvalue`. The variance of `z` is that for SMRs of 1, so
-            prefer the exact test where they are far from it. With a robust variance the limits
-            and `z` are Wald's, and there is no exact test.
+            square as `statistic, df, pvalue`. The variance of `z` is that for SMRs of 1, so prefer
+            the exact test where they are far from it. With a robust variance the confidence
+            intervals and `z` are Wald's, and there is no exact test.
+
+        References
+        ----------
+        Breslow, N. E. (1975). Analysis of survival data under the proportional hazards model.
+        International Statistical Review 43, 45-57.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> melanoma = sf.datasets.load("melanoma")
+        >>> rates = sf.RateTable({"age": [0, 60], "rate": [0.005, 0.04]}, clocks=["age"])
+        >>> formula = "Surv(days / 365.25, dc != 2) ~ sex"
+        >>> result = sf.smr(formula, melanoma, rates=rates, rmap={"age": "age"})
+        >>> result.compare()[["sex", "ratio", "lower", "upper"]].round(2)
+           sex  ratio  lower  upper
+        0    2   1.61   0.98   2.64
         """
         self._require_groups()
         groups, observed, expected = self._cells.groups, self._cells.events, self._expected
@@ -113,7 +134,7 @@ class SMR(EventTable):
         return with_levels(groups, others, columns)
 
     def tests(self, scores: Numbers | None = None) -> pd.DataFrame:
-        """Test that all groups have one SMR, whatever it is, and given `scores` test for a trend.
+        """Test that all groups have the same SMR and, given their `scores`, test for a trend.
 
         Parameters
         ----------
@@ -125,6 +146,22 @@ class SMR(EventTable):
         DataFrame
             `statistic, df, pvalue` in the row `overall`, and with scores in `trend` and
             `departure`. Groups in which no event is expected take no part.
+
+        References
+        ----------
+        Breslow, N. E. and Day, N. E. (1987). Statistical Methods in Cancer Research, volume II: The
+        Design and Analysis of Cohort Studies. IARC.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> melanoma = sf.datasets.load("melanoma")
+        >>> rates = sf.RateTable({"age": [0, 60], "rate": [0.005, 0.04]}, clocks=["age"])
+        >>> formula = "Surv(days / 365.25, dc != 2) ~ sex"
+        >>> sf.smr(formula, melanoma, rates=rates, rmap={"age": "age"}).tests().round(3)
+                 statistic  df  pvalue
+        test
+        overall      4.072   1   0.044
         """
         self._require_groups()
         used = self._expected > 0
@@ -216,17 +253,33 @@ class SMR(EventTable):
         log: bool = True,
         labels: LabelMap = None,
     ) -> "Axes":
-        """Draw the SMRs with their limits, a line for each combination of the other terms.
+        """Draw the SMRs with their confidence intervals, along the levels of one term.
+
+        Each combination of the other terms has a line.
 
         Parameters
         ----------
         ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
         x : str, optional
             The grouping column along the axis; by default the first `tcut`.
         log : bool
             Use a log scale. An SMR of 0 is then an arrow at the foot of the plot.
         labels : dict, optional
             Words for columns and levels, as in {"sex": "Sex", "sex=1": "Women"}.
+
+        Returns
+        -------
+        Axes
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> melanoma = sf.datasets.load("melanoma")
+        >>> rates = sf.RateTable({"age": [0, 60], "rate": [0.005, 0.04]}, clocks=["age"])
+        >>> formula = "Surv(days / 365.25, dc != 2) ~ sex"
+        >>> sf.smr(formula, melanoma, rates=rates, rmap={"age": "age"}).plot().get_xlabel()
+        'sex'
         """
         return self._draw(ax, x, log, "Observed / expected (SMR)", 1.0, labels)
 
@@ -275,6 +328,7 @@ def smr(
     data : DataFrame
         It may be a Dask DataFrame.
     rates : RateTable
+        The rates of the reference population.
     rmap : dict
         For each dimension of the table, a column or an expression. That of a clock is its
         reading at analysis time 0: years, a duration or a date.
