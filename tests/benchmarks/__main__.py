@@ -1,9 +1,10 @@
 """Time survform beside the peers that are installed, and check that their answers agree.
 
-    python -m tests.benchmarks [--peers PYTHON] [CASE ...]
+    python -m tests.benchmarks [--peers PYTHON] [--against FOLDER] [CASE ...]
 
 lifelines needs pandas 2, so the Python peers may live in another environment: --peers names its
-interpreter. Each time is the best of up to five runs; memory is the peak that the call adds.
+interpreter. --against names a checkout of another version of survform, to time in place of the
+peers. Each time is the best of up to five runs; memory is the peak that the call adds.
 """
 
 import argparse
@@ -24,7 +25,13 @@ from tests.benchmarks.cases import CASES
 
 HERE = Path(__file__).parent
 # lifelines stops iterating early, and glm() reports the errors of its last step but one.
-TOLERANCE = {"R": 1e-6, "survival": 1e-6, "lifelines": 1e-3, ("R", "poisson"): 1e-4}
+TOLERANCE = {
+    "R": 1e-6,
+    "survival": 1e-6,
+    "lifelines": 1e-3,
+    "survform": 1e-8,
+    ("R", "poisson"): 1e-4,
+}
 # cv.glmnet gives each fold alphas of its own, and interpolates between them.
 TOLERANCE |= {("R", "lasso"): 1e-4, ("R", "lasso wide"): 1e-3}
 TOLERANCE["R", "netsurv"] = 1e-4  # relsurv sums over days
@@ -35,10 +42,10 @@ def output(*command):
     return done.stdout.strip() if done.returncode == 0 else None
 
 
-def measure(package, name, python):
+def measure(package, name, python, *checkout):
     case = CASES[name]
     if package != "R":
-        command = (python, "-m", "tests.benchmarks.worker", package, name)
+        command = (python, "-m", "tests.benchmarks.worker", package, name, *checkout)
         return json.loads(subprocess.check_output(command, cwd=HERE.parents[1]))
     with tempfile.TemporaryDirectory() as folder:
         data = case.data()
@@ -85,11 +92,13 @@ def main():
     parser.add_argument("cases", nargs="*", help=f"any of: {', '.join(CASES)}")
     parser.add_argument("--peers", default=sys.executable, help="the Python that has the peers")
     parser.add_argument("--alone", action="store_true", help="time survform only")
+    parser.add_argument("--against", type=Path, help="a checkout of another version to time")
     options = parser.parse_args()
-    peers = [] if options.alone else versions(options.peers)
+    other = [options.against.resolve()] if options.against else []
+    peers = ["survform"] if other else [] if options.alone else versions(options.peers)
     print(
         "| Workload | survform | Memory |",
-        *(f"{peer} |" for peer in peers),
+        *(f"{options.against or peer} |" for peer in peers),
         "Ratio to the fastest |",
     )
     print("|---" * (4 + len(peers)) + "|")
@@ -98,7 +107,7 @@ def main():
         case = CASES[name]
         ours = measure("survform", name, sys.executable)
         theirs = {
-            peer: measure(peer, name, options.peers)
+            peer: measure(peer, name, options.peers, *other)
             for peer in peers
             if getattr(case, peer.lower())
         }

@@ -9,7 +9,8 @@ import tracemalloc
 from tests.benchmarks.cases import CASES
 
 
-def main(package, name):
+def main(package, name, *checkout):
+    sys.path[:0] = checkout
     case, module = CASES[name], importlib.import_module(package)
     run, data = getattr(case, package), case.data()
     if package in case.before:
