@@ -349,7 +349,7 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
         return -self.information(params)
 
     def loglikeobs(self, params: Numbers) -> FloatArray:
-        """Refused where the log-likelihood is not a sum over independent rows."""
+        """Not available where the log-likelihood is not a sum over independent rows."""
         raise SurvformError(
             f"{type(self).__name__} has no loglikeobs(); use loglike() or score_obs()."
         )
@@ -357,7 +357,7 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
     def hessian_factor(
         self, params: Numbers, scale: float | None = None, observed: bool = True
     ) -> FloatArray:
-        """Refused: the Hessian is not X' diag(w) X."""
+        """Not available: the Hessian is not X' diag(w) X."""
         raise SurvformError(f"{type(self).__name__} has no hessian_factor(); use hessian().")
 
     def predict(self, params: Numbers, newdata: Columns | None = None) -> pd.Series:

@@ -144,7 +144,7 @@ class Selection(Displayed):
         Examples
         --------
         >>> import survform as sf
-        >>> model = sf.coxph("Surv(days, dc != 2) ~ ulc + id", sf.datasets.load("melanoma"))
+        >>> model = sf.coxph("Surv(days, dc != 2) ~ ulc + year", sf.datasets.load("melanoma"))
         >>> sf.stepwise(model).summary_frame()["action"].tolist()
         ['start', 'drop']
         """

@@ -89,11 +89,31 @@ class Summary(Enveloped, summary.Summary):
         return (self.extra_txt or "").splitlines()
 
     def add_extra_txt(self, etext: str | Iterable[str]) -> None:
-        """Add lines of text after the fit's own notes."""
+        """Add lines of text after the fit's own notes.
+
+        Parameters
+        ----------
+        etext : str or list of str
+            The lines to add.
+
+        Examples
+        --------
+        >>> import survform as sf
+        >>> fit = sf.coxph("Surv(days, dc != 2) ~ sex + age", sf.datasets.load("melanoma")).fit()
+        >>> summary = fit.summary()
+        >>> summary.add_extra_txt(["Ages are at the operation."])
+        >>> "at the operation" in summary.as_text()
+        True
+        """
         self.extra_txt = "\n".join([*self._notes, *([etext] if isinstance(etext, str) else etext)])
 
     def as_text(self) -> str:
-        """The summary as plain text."""
+        """Return the summary as plain text.
+
+        Returns
+        -------
+        str
+        """
         sizes = [
             [max(map(len, column)) for column in zip(*t, strict=True)]
             for t in (self._facts, *self._cells)
@@ -123,7 +143,12 @@ class Summary(Enveloped, summary.Summary):
         return "\n".join([*lines, "=" * width, *notes])
 
     def as_html(self) -> str:
-        """The summary as HTML."""
+        """Return the summary as HTML.
+
+        Returns
+        -------
+        str
+        """
 
         def cell(text: str, heading: bool, left: bool) -> str:
             tag, align = "th" if heading else "td", "left" if left else "right"
@@ -158,7 +183,12 @@ class Summary(Enveloped, summary.Summary):
         )
 
     def as_latex(self) -> str:
-        """The summary as LaTeX, for a document that uses the booktabs package."""
+        """Return the summary as LaTeX, for a document that uses the booktabs package.
+
+        Returns
+        -------
+        str
+        """
 
         def table(cells: Cells, columns: str, header: bool) -> str:
             rows = [" & ".join(map(escape_latex, row)) + r" \\" for row in cells]
@@ -183,7 +213,12 @@ class Summary(Enveloped, summary.Summary):
         return f"\\begin{{center}}\n{body}\n\\end{{center}}"
 
     def as_csv(self) -> str:
-        """The summary as comma-separated values."""
+        """Return the summary as comma-separated values.
+
+        Returns
+        -------
+        str
+        """
         rows = [[self._title], [self._formula], *self._facts, *chain.from_iterable(self._cells)]
         return csv_rows([*rows, *([note] for note in self._notes)])
 

@@ -5,6 +5,7 @@ A case has a function for each Python package that can do it; peers.R has R's.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -206,13 +207,16 @@ def in_quartiles():
     return million().assign(quartile=lambda d: pd.qcut(d["x1"], 4, labels=["Q1", "Q2", "Q3", "Q4"]))
 
 
-def our_table2(sf, data):
-    return sf.table2(QUARTILES, data, ADJUST).frame["ratio"].tolist()[3::4]
+def our_table2(sf, data, model="coxph", **options):
+    table = sf.table2(QUARTILES, data, ADJUST, model=getattr(sf, model), **options)
+    return table.frame["ratio"].tolist()[3::4]
 
 
-def our_table2_fits(sf, data):
-    fits = [sf.coxph(f"{QUARTILES} + {terms}", data).fit() for terms in ADJUST.values()]
-    return [fit.ratios()["ratio"].iloc[2] for fit in fits]
+def our_table2_fits(sf, data, model="coxph", **options):
+    formulas = [f"{QUARTILES} + {terms}" for terms in ADJUST.values()]
+    return [
+        getattr(sf, model)(f, data, **options).fit().ratios()["ratio"].iloc[2] for f in formulas
+    ]
 
 
 def surveyed(n):
@@ -276,6 +280,10 @@ CASES = {
     "ncc 4e6": Case("5 controls for 80,000 cases among 4e6", lambda: rare_events(4 * MILLION), our_sampling, r=False),
     "table2": Case("Table 2 of three models with their trends, 1e6 rows", in_quartiles, our_table2, r=False),
     "table2 fits": Case("Its three fits alone; the table may take 1.5 times as long", in_quartiles, our_table2_fits, r=False),
+    "table2 robust": Case("The same table with robust variances", in_quartiles, partial(our_table2, robust=True), r=False),
+    "table2 robust fits": Case("Its three fits alone", in_quartiles, partial(our_table2_fits, robust=True), r=False),
+    "table2 weibull": Case("The same table of Weibull models", in_quartiles, partial(our_table2, model="survreg"), r=False),
+    "table2 weibull fits": Case("Its three fits alone", in_quartiles, partial(our_table2_fits, model="survreg"), r=False),
     "survey": Case("Design-based Cox, 1e6 rows; it may take twice the plain fit", lambda: surveyed(MILLION), our_survey, r=False),
     "svycoxph": Case("Design-based Cox, 40,000 rows", lambda: surveyed(40000), our_survey),
     "lasso": Case("Cross-validated lasso, 10,000 rows x 100 columns", lambda: omics(10000, 100), our_lasso),

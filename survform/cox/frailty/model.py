@@ -141,7 +141,17 @@ class SharedFrailty(LikelihoodModel):
         ties: Literal["efron", "breslow"] = "efron",
         robust: bool | None = None,
     ) -> Self:
-        """As `coxph`, for a formula that has a frailty() term."""
+        """Set up a shared frailty model, as `coxph` does for a formula that has a frailty() term.
+
+        Parameters
+        ----------
+        formula, data, weights, id, subset, missing, timefix, ties, robust
+            As in `coxph`.
+
+        Returns
+        -------
+        SharedFrailty
+        """
         sample = prepare(formula, data, cls.accepts, **row_options(locals()))
         return cls(sample, ties=ties, robust=robust, **term_options(sample.design))
 

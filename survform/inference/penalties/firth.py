@@ -109,12 +109,12 @@ class FirthResults(Results):
 
     @property
     def aic(self) -> float:
-        """Refused for a penalized likelihood."""
+        """Not available for a penalized likelihood."""
         raise _no_criterion("AIC")
 
     @property
     def bic(self) -> float:
-        """Refused for a penalized likelihood."""
+        """Not available for a penalized likelihood."""
         raise _no_criterion("BIC")
 
     def _criteria(self) -> dict[str, str]:
