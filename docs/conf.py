@@ -6,9 +6,9 @@ from pathlib import Path
 HERE = Path(__file__).parent
 sys.path[:0] = [str(HERE / "site"), str(HERE.parent)]
 
-from survform import __version__  # noqa: E402
+import survform  # noqa: E402
 
-project, release = "survform", __version__
+project, release = "survform", survform.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "numpydoc", "pages"]
 myst_heading_anchors = 4
 default_role = "literal"

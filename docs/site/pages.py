@@ -10,14 +10,17 @@ from docutils import nodes
 from notebook_pages import notebook_pages
 from pygments.lexers.special import TextLexer
 from reference_pages import HOMES, page_of, reference_pages
-from sphinx.addnodes import desc_signature, pending_xref
+from sphinx.addnodes import pending_xref
 
 import survform as sf
+from survform.formula.syntax.vocabulary import RESPONSES, SPECIALS
 
 # The pages that list others. Each of their sections becomes a group in the side bar.
 CONTENTS = ("guides", "examples", "reference", "background")
-FIRST_LINK = re.compile(r"^- \[[^\]]+\]\(([\w/-]+)\.md\)", re.M)
+LISTED_PAGE = re.compile(r"^- \[([^\]]+)\]\(([\w/-]+)\.md\)", re.M)
 LIST_OF_NAMES = re.compile(r"(?:^- `sf\.[\w.]+`\n)+", re.M)
+CLASSES = {name for name in sf.__all__ if name[0].isupper()}
+IN_FORMULAS = {*RESPONSES, *SPECIALS, "C", "cut", "ns", "rcs"}
 # On these pages a bare name is as likely to be R's as ours.
 ABOUT_OTHERS = ("translation", "validation", "performance")
 
@@ -48,7 +51,8 @@ def with_contents(section):
         return f"```{{eval-rst}}\n.. autosummary::\n   :signatures: none\n\n{rows}```\n"
 
     names = re.findall(r"sf\.([\w.]+)", "".join(LIST_OF_NAMES.findall(section)))
-    entries = FIRST_LINK.findall(section) + [page_of(name) for name in names]
+    entries = [f"{title} <{page}>" for title, page in LISTED_PAGE.findall(section)]
+    entries += map(page_of, names)
     entries += ["api/datasets"] * ("datasets.load" in names)
     caption = re.match(r"(?:## (.*))?", section)[1]
     return LIST_OF_NAMES.sub(summaries, section) + toctree(entries, caption)
@@ -66,35 +70,39 @@ def adapt(app, page, source):
     source[0] = text
 
 
-def target_of(code, bare):
-    """The entry of the reference that a piece of code names, such as `sf.coxph` or `fit.plot()`."""
-    found = re.fullmatch(r"(sf\.|fit\.|\.)?([\w.]+)(\(.*\))?", code, re.S)
-    prefix, name = found.group(1, 2) if found else (None, "")
+def entry_of(prefix, name):
+    """The entry of the reference that code such as `sf.coxph`, `fit.plot()` or `check_ph` names."""
     owners = HOMES.get(name, [])
-    if prefix == "sf.":
+    if prefix == "sf." or (not prefix and name in sf.__all__ and not owners):
         return name
-    if prefix == "fit." and "Results" in owners:
-        return f"Results.{name}"
-    if prefix == "fit." and "CoxPHResults" in owners:
-        return f"CoxPHResults.{name}"
-    if not prefix and bare and name in sf.__all__ and not owners:
-        return name
-    if bare and len(owners) == 1 and name not in sf.__all__ and ("_" in name or found[3]):
+    if prefix == "fit.":
+        owners = [owner for owner in ("CoxPHResults", "Results") if owner in owners][:1] or owners
+    # A plain word could be something else, such as a column.
+    if len(owners) == 1 and (prefix or "_" in name) and not owners[0].startswith("extensions."):
         return f"{owners[0]}.{name}"
     return None
 
 
 def link_names(app, doctree):
+    """Link the names in `backticks`, and the classes that docstrings return, to the reference."""
     page = app.env.docname
-    for code in list(doctree.findall(nodes.literal)):
-        linked = isinstance(
-            code.parent, nodes.reference | nodes.title | pending_xref | desc_signature
-        )
-        target = not linked and target_of(code.astext(), bare=page not in ABOUT_OTHERS)
-        if target and page != page_of(target):
-            link = pending_xref("", refdomain="py", reftype="obj", reftarget=f"survform.{target}")
-            code.replace_self(link)
-            link += code
+    returned = [term[0] for term in doctree.findall(nodes.term) if term.astext() in CLASSES]
+    for code in [*doctree.findall(nodes.literal), *returned]:
+        found = re.fullmatch(r"(sf\.|fit\.|curves\.|\.)?([\w.]+)(\(.*\))?", code.astext(), re.S)
+        if not found or isinstance(code.parent, nodes.reference | nodes.title | pending_xref):
+            continue
+        prefix, name, called = found.groups()
+        if not prefix and page in ABOUT_OTHERS:
+            continue
+        if not prefix and called and name in IN_FORMULAS and page != "formula-functions":
+            address = app.builder.get_relative_uri(page, "formula-functions")
+            link = nodes.reference(refuri=f"{address}#{name.lower()}", internal=True)
+        elif (entry := entry_of(prefix, name)) and page != page_of(entry):
+            link = pending_xref("", refdomain="py", reftype="obj", reftarget=f"survform.{entry}")
+        else:
+            continue
+        code.parent.replace(code, link)
+        link += code
 
 
 def setup(app):

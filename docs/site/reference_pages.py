@@ -25,7 +25,10 @@ NAMES = [
 OBJECTS = {name: attrgetter(name)(sf) for name in [*FIRST, *NAMES]}
 # What is public in a model, beyond statsmodels' members: see "What is public" in architecture.md.
 OF_MODELS = {"formula", "df_model", "df_resid", "from_table"}
-ARCHITECTURE = (DOCS / "architecture.md").read_text(encoding="utf-8")
+PAGES = {path.stem: path.read_text(encoding="utf-8") for path in DOCS.glob("*.md")}
+GUIDES = {page: PAGES[page] for page in re.findall(r"\(([\w-]+)\.md\)", PAGES["guides"])}
+del GUIDES["translation"], GUIDES["which-method"]
+ARCHITECTURE = PAGES["architecture"]
 INTERFACE = set(
     re.findall(r"`(\w+)", re.search(r"# The interface of a model[^#]*", ARCHITECTURE)[0])
 )
@@ -72,7 +75,7 @@ def class_page(name):
     cls, homes = OBJECTS[name], {m: HOME[m, base] for m, base in MEMBERS[name].items()}
     # Users get most classes from a function. Only one that documents its parameters shows them.
     signature = "" if "Parameters\n" in cls.__doc__ else "()"
-    lines = [f".. autoclass:: {qualified(name)}{signature}", ""]
+    lines = [f".. autoclass:: {qualified(name)}{signature}", "", see_also(name)]
     own = [member for member in homes if homes[member] == name]
     methods = [member for member in homes if callable(getattr(cls, member))]
     groups = {"Methods": methods, "Properties": [m for m in homes if m not in methods]}
@@ -89,6 +92,20 @@ def class_page(name):
     return "\n".join(lines)
 
 
+def see_also(name):
+    """The results of a model, and the guides whose examples use a function most."""
+    value, lines = OBJECTS[name], []
+    model = getattr(getattr(value, "from_formula", None), "__self__", None)
+    results = getattr(model, "results_class", None)
+    if results and results.__name__ in sf.__all__:
+        lines.append(f"For what ``.fit()`` gives, see `sf.{results.__name__}`.")
+    uses = {page: text.count(f"sf.{name}(") for page, text in GUIDES.items()}
+    pages = [page for page in sorted(uses, key=uses.get, reverse=True)[:3] if uses[page]]
+    if pages and not name.startswith("datasets."):
+        lines += ["These guides have examples:", *(f"- :doc:`/{page}`" for page in pages)]
+    return "\n\n   ".join([".. seealso::", *lines]) + "\n" if lines else ""
+
+
 def datasets_page():
     parts = ["# The bundled data sets", "`sf.datasets.load(name)` gives each as a DataFrame."]
     for name in sf.datasets.names():
@@ -103,8 +120,7 @@ def reference_pages():
     """The pages, by file name."""
     made = {"api/datasets.md": datasets_page()}
     for name, value in OBJECTS.items():
-        body = (
-            class_page(name) if inspect.isclass(value) else f".. autofunction:: {qualified(name)}"
-        )
+        function = f".. autofunction:: {qualified(name)}\n\n{see_also(name)}"
+        body = class_page(name) if inspect.isclass(value) else function
         made[f"{page_of(name)}.rst"] = f"{name}\n{'=' * len(name)}\n\n{body}\n"
     return made

@@ -10,7 +10,8 @@ var Scorer = {
     const all = found === words(query).length;
     if (page.includes("extensions.")) return score - 20;
     if (heading === query) return 100;
-    if (kind === "object") return score + (heading.endsWith("." + query) ? 20 : -10);
+    const usual = /^survform\.(Results|CoxPHResults|Curves)\./.test(title) ? 5 : 0;
+    if (kind === "object") return score + usual + (title.endsWith("." + query) ? 20 : -10);
     if (page.startsWith("api/")) return score - 1;
     return score + (all ? 40 : 5 * found) + (all && !anchor ? 10 : 0);
   },
