@@ -31,7 +31,11 @@ html_sidebars = {"index": [], "start": []}
 html_context = {"default_mode": "light"}
 html_theme_options = {
     "navbar_align": "left",
-    "secondary_sidebar_items": ["page-toc"],
+    "secondary_sidebar_items": {
+        "**": ["page-toc"],
+        "translation": [],
+        "options": [],
+    },  # wide tables
     "show_toc_level": 2,
     "footer_start": [],
     "footer_end": [],
