@@ -216,7 +216,7 @@ class Batch:
 
         start = value(np.zeros(observed.shape), self)
         # With an outlier in z, its information is off by about the distance left in standard errors.
-        tolerance = 1e-15 if z is None else 1e-17
+        tolerance = 1e-14 if z is None else 1e-17
         params, loglike, batch = climb(evaluate, start, np.broadcast_to(self.share, k), tolerance)
         return params, loglike - start[0], batch
 

@@ -106,15 +106,16 @@ class Adjusted:
             if not events or not self._is_alike(present):
                 continue
             known = values if present.all() else values[present]
-            centre, spread = known.mean(), known.std()
+            deviations = known - (centre := known.mean())
+            spread = np.sqrt(np.dot(deviations, deviations) / len(known))
             if 1e-10 * abs(centre) + 1e-100 < spread < 1e100:
                 scaled = name in self.scaled and self.method != "score"
-                columns.append((values.take(order) - centre) / spread)
+                columns.append((values.take(order) - centre) * (1 / spread))
                 units.append((standard_deviation(values, sample) if scaled else 1) / spread)
                 counts[name] = int(np.count_nonzero(present & sample.firsts)), int(events)
         if not columns:
             return {}
-        coef, variance, statistic = self._fit(np.ascontiguousarray(np.transpose(columns)))
+        coef, variance, statistic = self._fit(np.column_stack(columns))
         found = [chi2_pvalue(statistic, 1, sample.df_design)]
         if self.method != "score":
             coef, se = coef * units, np.sqrt(variance) * units
@@ -133,7 +134,7 @@ class Adjusted:
             if self.method != "wald":  # these compare with the covariates alone, on the same rows
                 _, gain, batch = batch.maximum()
         # An error in the adjustment enters the information squared, but the score residuals as it is.
-        tolerance = 1e-9 if self._variance is None else 1e-15
+        tolerance = 1e-7 if self._variance is None else 1e-15
         if self.method == "score":
             # With all the rows the covariates' information is the identity, so one step is exact.
             exact = not incomplete and self._variance is None
