@@ -1,5 +1,6 @@
 """Newton's method with step halving: the one optimiser."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -30,7 +31,7 @@ class Evaluation(NamedTuple):
 
     def is_finite(self) -> bool:
         """False where the parameters have overflowed or left their range."""
-        return bool(np.isfinite(self.loglike + self.score.sum() + self.information.sum()))
+        return math.isfinite(self.loglike + self.score.sum() + self.information.sum())
 
 
 def total(parts: Iterable[Evaluation]) -> Evaluation:
@@ -150,13 +151,11 @@ def _leapt(step: FloatArray, before: Evaluation, after: Evaluation) -> bool:
 
     Separation can throw the first step so far; walking there shows which parameters run away.
     """
-    was, now = (abs(step @ value.information @ step) for value in (before, after))
-    flattened = np.abs(after.information.diagonal()) < PLATEAU * np.abs(
-        before.information.diagonal()
-    )
-    return bool(
-        now < PLATEAU * was or (flattened & (step**2 * before.information.diagonal() > 1)).any()
-    )
+    was, now = before.information, after.information
+    if abs(step @ now @ step) < PLATEAU * abs(step @ was @ step):
+        return True
+    flattened = np.abs(now.diagonal()) < PLATEAU * np.abs(was.diagonal())
+    return bool(flattened.any() and (step**2 * was.diagonal() > 1)[flattened].any())
 
 
 def _running(

@@ -44,6 +44,10 @@ class Ties:
         return j / self.count[owner]
 
     @cached_property
+    def _events(self) -> int:
+        return int(self.count.sum())
+
+    @cached_property
     def _starts(self) -> IntArray:
         return self.count.cumsum() - self.count
 
@@ -56,7 +60,7 @@ class Ties:
 
     def moments(self, share: FloatArray) -> FloatArray:
         """The means of log u, u, u^2, f u, f u^2 and f^2 u^2, where u = 1 / (1 - f share)."""
-        if self.count.sum() <= MAX_TIED:
+        if self._events <= MAX_TIED:
             return self._moments(share)
         return np.hstack([*in_order(lambda run: run[0]._moments(share[run[1]]), self._blocks)])
 
@@ -256,7 +260,7 @@ class PartialLikelihood:
     def at(self, beta: FloatArray) -> "RiskSetSums":
         """Everything about the model at these coefficients."""
         eta, shift = self._scaled(beta)
-        if not self._in_range(eta).all():
+        if not (eta.min() > -LOG_CEILING or self._in_range(eta).all()):
             raise OutOfRange(
                 "The risk scores differ by more than a float can hold, so this cannot be computed. "
                 "Look for an infinite coefficient, or transform a covariate with extreme values."
@@ -305,12 +309,12 @@ class PartialLikelihood:
             rows = rows[inside]
         raise OutOfRange("The risk scores differ by more than can be computed with.")
 
-    def sums_at_zero(self) -> tuple[Evaluation, Steps]:
-        """The sums that give the rank. They spare a search from 0 its first evaluation."""
+    def information_at_zero(self) -> tuple[FloatArray, FloatArray]:
+        """With its diagonal before the means are taken out. A search from 0 reuses the work."""
         state = self.at(np.zeros(self.x.shape[1]))
         rows = state.row_sums()
-        vars(self)["_at_zero"] = less_denominators(rows, state.steps)
-        return rows, state.steps
+        vars(self)["_at_zero"] = value = less_denominators(rows, state.steps)
+        return value.information, rows.information.diagonal()
 
     def evaluate(self, beta: FloatArray) -> Evaluation:
         """The log partial likelihood, its score and its information."""
@@ -350,10 +354,12 @@ class RiskSetSums:
     def expected(self, factor: FloatArray | None = None) -> FloatArray:
         """Each row's cumulative hazard, unweighted, with each time's step times its `factor`."""
         sets, steps = self.likelihood.sets, self.steps
-        scale = 1.0 if factor is None else factor
-        cumulative = sets.accumulate(steps.hazard * scale, steps.hazard)
+        hazard, correction = steps.hazard, steps.efron_correction
+        if factor is not None:
+            hazard, correction = hazard * factor, correction * factor
+        cumulative = sets.accumulate(hazard, steps.hazard)
         if len(steps.tied):
-            cumulative -= np.concatenate([steps.efron_correction * scale, [0]])[sets.dying.bins]
+            cumulative -= np.concatenate([correction, np.zeros(1)])[sets.dying.bins]
         cumulative *= self.risk
         return cumulative
 

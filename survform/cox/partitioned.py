@@ -295,10 +295,10 @@ class PartitionedLikelihood:
         if self.pilot:
             return np.ones(len(self.zero), dtype=bool)
 
-        def sums(centre: bool) -> tuple[Evaluation, Steps]:
+        def sums(centre: bool) -> tuple[FloatArray, FloatArray]:
             if centre:
                 self._open(replace(self.layout, means=self._means()))
             information, steps = self.evaluate(self.zero).information, self.null.steps
-            return Evaluation(0.0, self.zero, information + steps.outer()), steps
+            return information, np.diag(information + steps.outer())
 
         return setup.varying_columns(sums, self.sample.nobs)

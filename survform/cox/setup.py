@@ -8,10 +8,10 @@ import numpy as np
 from survform.core.arrays import BoolArray, FloatArray, IntArray, row_blocks, sum_by
 from survform.core.errors import SurvformError
 from survform.core.linalg import ROUNDING, independent_columns
-from survform.core.newton import Evaluation, maximize
+from survform.core.newton import maximize
 from survform.core.parallel.threads import in_order, one_blas_thread
 from survform.core.risksets import RiskSets
-from survform.cox.likelihood import PartialLikelihood, Steps, less_denominators
+from survform.cox.likelihood import PartialLikelihood
 from survform.formula.sample.sample import Sample
 
 # Above this many rows, a fit to one row in PILOT_STEP saves more iterations than it costs.
@@ -83,27 +83,26 @@ def pilot(likelihood: PartialLikelihood) -> PartialLikelihood | None:
 def estimable(likelihood: PartialLikelihood) -> BoolArray:
     """Which columns vary, independently of the earlier ones, within the risk sets."""
 
-    def sums(centre: bool) -> tuple[Evaluation, Steps]:
+    def sums(centre: bool) -> tuple[FloatArray, FloatArray]:
         x, strata = likelihood.x, likelihood.strata
         if not centre and likelihood.offset is None:
-            return likelihood.sums_at_zero()
+            return likelihood.information_at_zero()
         if centre:
             totals, _, counts = column_moments(x, strata, likelihood.sets.times.n_strata)
             x = centred(x, strata, totals / np.maximum(counts, 1)[:, None])
-        return replace(likelihood, x=x, offset=None).sums_at_zero()
+        return replace(likelihood, x=x, offset=None).information_at_zero()
 
     return varying_columns(sums, len(likelihood.x))
 
 
-def varying_columns(sums: Callable[[bool], tuple[Evaluation, Steps]], n: int) -> BoolArray:
-    """The rank of the information at 0, from the sums of n rows, centred if `sums` is told to."""
-    rows, steps = sums(False)
-    information, squares = less_denominators(rows, steps).information, np.diag(rows.information)
+def varying_columns(sums: Callable[[bool], tuple[FloatArray, FloatArray]], n: int) -> BoolArray:
+    """The rank of n rows' `information_at_zero`, which `sums` gives, centred if it is told to."""
+    information, squares = sums(False)
     # Running sums can lose n roundings of a column's mean. In any doubt, centring spares them.
     keep = independent_columns(information, squares, rounding=ROUNDING * (1 + n / 100))
     if keep.all():
         return keep
-    return independent_columns(less_denominators(*sums(True)).information, squares)
+    return independent_columns(sums(True)[0], squares)
 
 
 @one_blas_thread()

@@ -47,7 +47,7 @@ class Estimates(GenericLikelihoodModelResults):
 
     @cached_property
     def _index(self) -> pd.Index:
-        return pd.Index(self.model.names)
+        return pd.Index(self.model.names, dtype=str)
 
     def _series(self, values: FloatArray) -> pd.Series:
         return pd.Series(np.array(values, dtype=float), self._index.view(), copy=False)

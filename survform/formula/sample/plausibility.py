@@ -75,13 +75,10 @@ def codes_for_missing(design: Design, frame: Frame, accepts: Accepts) -> Finding
 
 def numbers_as_categories(design: Design, frame: Frame, accepts: Accepts) -> Findings:
     """A Categorical of many numbers, where a model would fit a coefficient for each."""
+    declared = {n for n, column in frame.columns.items() if is_factor(column)} - frame.text
     bare = (f for side in design.sides.values() for f in side.factors if column_name(f.node))
-    for name, column in _columns(frame, bare if accepts.intercept else ()).items():
-        if (
-            is_factor(column)
-            and name not in frame.text
-            and column.categories.dtype.kind not in "Mm"
-        ):
+    for name, column in _columns(frame, bare if accepts.intercept and declared else ()).items():
+        if name in declared and column.categories.dtype.kind not in "Mm":
             count = int(np.isfinite(read_levels(column)[0][used_levels(column)]).sum())
             message = (
                 f"{name} is a Categorical of {count} different numbers, so each is a level. For a "
@@ -182,12 +179,10 @@ def dates_as_digits(reader: Reader, sample: Sample | None) -> Findings:
 
 def placeholder_dates(reader: Reader, sample: Sample | None) -> Findings:
     """A date such as 9999-12-31, where it reaches the result: pmin() or after() may make it harmless."""
-    if sample is None:
+    if sample is None or not any(map(is_dated, sample.frame.columns.values())):
         return
     columns = _columns(sample.frame, reader.request.expressions)
     dates = {name: local(column) for name, column in columns.items() if is_dated(column)}
-    if not dates:
-        return
     latest = max(
         (d[near].max() for d in dates.values() if (near := d < FAR_FUTURE).any()),
         default=np.datetime64("NaT"),
