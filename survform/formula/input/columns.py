@@ -6,6 +6,7 @@ else a pandas Categorical. Booleans with missing values, and dates with a time z
 
 import unicodedata
 from ast import literal_eval
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import date
@@ -27,7 +28,7 @@ Column: TypeAlias = Any
 
 MAX_CODES = 10
 SAS_ZERO = 16.0**-65  # what pd.read_sas makes of a 0 in a transport file
-TEXT_ROWS = 2**17  # that a thread codes at a time
+THREAD_ROWS = 2**17  # that a thread reads at a time
 
 
 def clean(values: Any, name: str) -> Column:
@@ -150,7 +151,7 @@ def decoded(level: Any) -> Any:
 
 def _code_arrow_text(text: Any) -> tuple[IntArray, Any]:
     """As `factorize`. Looking up the usual words is quicker than finding them, and is shared out."""
-    if len(text) <= TEXT_ROWS:
+    if len(text) <= THREAD_ROWS:
         return text.factorize()
     from pyarrow.compute import index_in
 
@@ -160,7 +161,7 @@ def _code_arrow_text(text: Any) -> tuple[IntArray, Any]:
     def look_up(rows: slice) -> None:
         codes[rows] = index_in(words[rows], usual).fill_null(-1).to_numpy()
 
-    for_each(look_up, row_blocks(len(text), cells=TEXT_ROWS))
+    for_each(look_up, row_blocks(len(text), cells=THREAD_ROWS))
     rest = np.flatnonzero(codes < 0)
     later, rare = text.take(rest).factorize()
     codes[rest] = np.where(later < 0, -1, later + len(usual))
@@ -267,7 +268,8 @@ def as_factor(column: Column) -> pd.Categorical:
     whole = whole_numbers(column) if column.dtype.kind in "if" else None
     if whole is not None:
         found = np.bincount(whole[0]) > 0
-        codes, levels = (np.cumsum(found) - 1)[whole[0]], np.flatnonzero(found) + whole[1]
+        rank = np.cumsum(found, dtype=np.int32 if len(found) < 2**31 else None) - 1
+        codes, levels = rank.take(whole[0]), np.flatnonzero(found) + whole[1]
     else:
         codes, levels = pd.factorize(column, sort=True)
         levels = _whole_if_possible(levels)
@@ -366,6 +368,23 @@ class Frame:
             worded = is_factor(column) and column.categories.inferred_type != "integer"
             if worded and not isinstance(series.dtype, pd.CategoricalDtype):
                 self.text.add(name)
+
+    def add_all(self, given: Iterable[tuple[str, Any]]) -> None:
+        """`add` each. The doubles share one array, which is quicker to get and to fill than many."""
+        doubles = {}
+        for name, values in given:
+            if is_plain_array(values) and values.dtype == float:
+                self.columns[name] = doubles[name] = values
+            else:
+                self.add(name, values)
+        copies = np.empty((len(doubles), self.n))
+
+        def fill(rows: slice) -> None:
+            block = np.stack([values[rows] for values in doubles.values()], out=copies[:, rows])
+            block[block == SAS_ZERO] = 0
+
+        for_each(fill, row_blocks(self.n if doubles else 0, cells=THREAD_ROWS))
+        self.columns.update(zip(doubles, copies, strict=True))
 
     def take(self, rows: Any) -> "Frame":
         """Some rows, by position, mask or slice."""

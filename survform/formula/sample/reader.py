@@ -41,14 +41,12 @@ class Reader:
         self.trimmed: set[Expression] = set()  # the expressions that have made rows missing
         self.unmatched: dict[tuple[Any, str], str] = {}  # words that no level of a column equals
         self.frame = Frame({}, len(source))
-        for expression in request.expressions:
-            for name in request.names(expression):
-                if name in self.frame.columns:
-                    continue
-                if name in request.arrays:
-                    self.frame.add(name, request.arrays[name])
-                elif name in self.design.columns:
-                    self.frame.add(name, source.values(name))
+        names = dict.fromkeys(name for e in request.expressions for name in request.names(e))
+        self.frame.add_all(
+            (name, request.arrays[name] if name in request.arrays else source.values(name))
+            for name in names
+            if name in request.arrays or name in self.design.columns
+        )
 
     def labels(self, mask: BoolArray) -> pd.Index:
         return self.index[self.positions[mask]]

@@ -330,7 +330,7 @@ def test_a_dask_series_outside_the_data_is_refused():
 
 @pytest.mark.parametrize("rare", [[], ["a", None, "zz", None, "a"], [None]])
 def test_long_text_in_arrow_is_coded_as_objects_are(monkeypatch, rare):
-    monkeypatch.setattr(columns, "TEXT_ROWS", 2000)
+    monkeypatch.setattr(columns, "THREAD_ROWS", 2000)
     words = np.random.default_rng(1).choice(["m", "c", "\u00e6"], 9000).astype(object)
     words[1 : 1 + len(rare)] = rare  # where the search for the usual words does not look
     words[0] = None
