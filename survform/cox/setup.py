@@ -35,20 +35,40 @@ def centred(x: FloatArray, strata: IntArray | None, means: FloatArray) -> FloatA
     return result
 
 
+def _by_blocks(column_sums: Callable[[FloatArray], FloatArray], x: FloatArray) -> FloatArray:
+    blocks = [x[rows] for rows in row_blocks(*x.shape, 2**19)]
+    return sum(in_order(column_sums, blocks), np.zeros(x.shape[1]))
+
+
+def _squares(x: FloatArray) -> FloatArray:
+    return _by_blocks(lambda block: np.einsum("ij,ij->j", block, block), x)
+
+
 def column_moments(
-    x: FloatArray, strata: IntArray | None, n_strata: int
+    x: FloatArray, strata: IntArray | None, n_strata: int, squares: FloatArray | None = None
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
     """What `centring` needs: sums by stratum, sums of squares, and the strata's sizes."""
-    blocks, zeros = [x[rows] for rows in row_blocks(*x.shape, 2**19)], np.zeros(x.shape[1])
-    squares = sum(in_order(lambda block: np.einsum("ij,ij->j", block, block), blocks), zeros)
+    squares = _squares(x) if squares is None else squares
     if strata is None:
-        sums = sum(in_order(lambda block: np.einsum("ij->j", block), blocks), zeros)
+        sums = _by_blocks(lambda block: np.einsum("ij->j", block), x)
         return sums[None], squares, np.array([float(len(x))])
     return (
         sum_by(strata, x, n_strata),
         squares,
         np.bincount(strata, minlength=n_strata).astype(float),
     )
+
+
+def _centring_of(x: FloatArray, strata: IntArray | None, n_strata: int) -> FloatArray | None:
+    """`centring`, which the first rows can often rule out with no sums by stratum."""
+    squares, end = _squares(x), min(max(len(x) // 20, 1000), len(x)) // 2 * 2
+    gaps = x[1:end:2] - x[:end:2]
+    if strata is not None:
+        gaps = gaps[strata[1:end:2] == strata[:end:2]]
+    # Two rows that differ by d add at least d^2 / 2 to the squares about their stratum's mean.
+    if (_squares(gaps) / 2 > 0.002 * squares).all():
+        return None
+    return centring(*column_moments(x, strata, n_strata, squares))
 
 
 def partial_likelihood(
@@ -59,7 +79,7 @@ def partial_likelihood(
     if sets is None:
         sets = sample.risk_sets()
     x, n_strata = sample.exog, sets.times.n_strata
-    means = centring(*column_moments(x, strata, n_strata))
+    means = _centring_of(x, strata, n_strata)
     if means is not None:
         x = centred(x, strata, means)
     likelihood = PartialLikelihood(x, sets, sample.weights, sample.offset, strata, efron)

@@ -197,3 +197,20 @@ def test_spans_carry_sums_across_a_cut_within_a_stratum():
         spans = parts.in_parts(model.likelihood)
     assert len(spans.joins) > 5
     assert_close(spans.evaluate(beta).loglike, direct(data, beta), rtol=1e-10)
+
+
+@given(seeds, st.sampled_from([0, 10, 25, 35, 1e6]), st.sampled_from([1, 2, 5, 5000]))
+def test_the_first_rows_never_rule_out_a_centring_that_is_needed(seed, far, size):
+    rng, strata = np.random.default_rng(seed), np.arange(3001) // size
+    x = rng.normal(size=(3001, 2))
+    x[rng.choice([0, 2000]) :, 1] += far
+    needed = setup.centring(*setup.column_moments(x, strata, strata[-1] + 1))
+    np.testing.assert_equal(setup._centring_of(x, strata, strata[-1] + 1), needed)
+
+
+def test_the_sums_for_the_rank_start_only_a_search_from_zero():
+    model = sf.coxph("Surv(entry, exit, event) ~ x + z + strata(g)", cohort(1))
+    for beta in (np.zeros(2), np.array([0.0, 0.3])):
+        setup.estimable(model.likelihood)
+        expected = model.likelihood.at(beta).evaluation()
+        np.testing.assert_equal(tuple(model.likelihood.evaluate(beta)), tuple(expected))

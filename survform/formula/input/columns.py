@@ -156,7 +156,7 @@ def _code_arrow_text(text: Any) -> tuple[IntArray, Any]:
     from pyarrow.compute import index_in
 
     words, codes = text.__arrow_array__(), np.empty(len(text), dtype=np.intp)
-    usual = words[:: len(text) // 1000].drop_null().unique()
+    usual = words[:: len(text) // 1000 + 1].drop_null().unique()
 
     def look_up(rows: slice) -> None:
         codes[rows] = index_in(words[rows], usual).fill_null(-1).to_numpy()

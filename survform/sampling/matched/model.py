@@ -7,7 +7,7 @@ from typing import Any, Literal, Self, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from survform.core.arrays import FloatArray, IntArray, sum_by
+from survform.core.arrays import FloatArray, IntArray
 from survform.core.errors import SurvformError, check_option, warn
 from survform.core.risksets import EventTimes, RiskSets
 from survform.core.saving import saved
@@ -253,7 +253,7 @@ class ConditionalLogit(CoxPH):
 def _risk_sets(sets: Groups, sample: Sample) -> RiskSets:
     """One time for each set that has a case; there is nothing to sort or to search."""
     case = sample.times.event
-    count = np.bincount(sets.codes[case], minlength=len(sets))
+    count = np.bincount(sets.codes.compress(case), minlength=len(sets))
     used, stop = np.flatnonzero(count), np.cumsum(np.sign(count))
     times = EventTimes(np.ones(len(used)), used, count[used], len(sets))
     return RiskSets(times, (stop - np.sign(count))[sets.codes], stop[sets.codes], case)
@@ -279,7 +279,7 @@ def _check_sets(sample: Sample, ties: Ties) -> None:
     if sample.strata is None:
         raise SurvformError("clogit needs the matched sets, as in case ~ x + strata(set).")
     sets, size = sample.strata.codes, len(sample.strata)
-    cases = sum_by(sets, sample.times.event, size)
+    cases = np.bincount(sets.compress(sample.times.event), minlength=size)
     if not ((cases > 0) & (cases < np.bincount(sets))).any():
         raise SurvformError(
             f"None of the {size} sets has both a case and a control, so there is nothing to compare."

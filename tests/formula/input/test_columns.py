@@ -345,6 +345,7 @@ def test_long_design_is_filled_alike_in_blocks(monkeypatch, data):
     formula = "Surv(days, dead) ~ ulcer * age + C(sex):ns(thick, 2)"
     whole = sf.survreg(formula, data).exog
     monkeypatch.setattr(coding, "FILLED_CELLS", 100)
+    monkeypatch.setattr(columns, "THREAD_ROWS", 30)
     np.testing.assert_array_equal(sf.survreg(formula, data).exog, whole)
 
 
