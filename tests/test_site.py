@@ -15,7 +15,7 @@ DOCS = ROOT / "docs"
 REFERENCE = runpy.run_path(DOCS / "site" / "reference_pages.py")
 
 OF_STATSMODELS = ["hessv", "normalized_cov_params", "scale", "use_t"]
-PLUMBING = {"Weights": ["notes", "time", "treatments"], "Bootstrap": ["std", "results"]}
+PLUMBING = {"Weights": ["notes", "time", "treatments"]}
 
 
 def text(page):

@@ -217,7 +217,8 @@ class CoxPH(Regularizable):
         >>> fit = sf.coxph("Surv(days, dc != 2) ~ C(sex) + age + strata(ulc)", melanoma).fit()
         >>> fit.ratios().round(2)
                      ratio  lower  upper  pvalue
-        C(sex)[T.2]   1...
+        C(sex)[T.2]   1.53   0.96   2.46    0.08
+        age           1.02   1.01   1.04    0.00
         """
         sample = prepare(formula, data, cls.accepts, **row_options(locals()))
         if not sample.design.role("frailty"):

@@ -99,7 +99,7 @@ class EffectResults(Results):
         >>> fit.dose_response("thick", ref=100, at=[100, 400]).table.round(2)
            thick  ratio  lower  upper
         0    100   1.00   1.00   1.00
-        1    400   3...
+        1    400   3.31   1.85   5.93
         """
         return dose_response(self._comparisons(), variable, ref, at, time, alpha)
 

@@ -223,7 +223,7 @@ class Results(saving.Enveloped, Comparable):
         >>> fit = sf.coxph("Surv(days, dc != 2) ~ log(thick) + age", melanoma).fit()
         >>> fit.contrast({"thick": 400}, {"thick": 100}).round(2)
            ratio  lower  upper  pvalue
-        0   2...
+        0   2.43   1.67   3.53     0.0
         """
         self._require_ratios("contrast()")
         return self._difference(a, b, time).ratios(self._wald, alpha)
@@ -297,9 +297,9 @@ class Results(saving.Enveloped, Comparable):
         >>> fit.global_tests().round(3)
                statistic  df  pvalue
         test
-        lr         7.5...   1   0.006
+        lr         7.511   1   0.006
         score      7.896   1   0.005
-        wald       7.6...   1   0.006
+        wald       7.621   1   0.006
         """
         return tabulate_tests(self._global_tests, df_design=self.df_design)
 

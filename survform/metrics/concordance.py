@@ -43,7 +43,7 @@ class Concordance(Displayed):
     >>> fit = sf.coxph("Surv(days, dc != 2) ~ sex + age", sf.datasets.load("melanoma")).fit()
     >>> fit.concordance().summary_frame().round(2)
        estimate    se  lower  upper
-    0      0.6...
+    0      0.65  0.03   0.58   0.71
     """
 
     estimate: float

@@ -318,7 +318,8 @@ class PredictingResults(ValidatingResults):
         >>> curves = fit.survfit({"sex": [1, 2], "age": 60})
         >>> curves.summary_frame(times=1826)[["sex", "survival", "lower", "upper"]].round(2)
            sex  survival  lower  upper
-        0    1      0.7...
+        0    1      0.76   0.68   0.84
+        1    2      0.62   0.52   0.73
         """
         check_option("conf_type", conf_type, CONF_TYPES)
         hazard = self._hazard(True, method)

@@ -53,7 +53,7 @@ class RiskSetChecks:
         >>> import survform as sf
         >>> fit = sf.coxph("Surv(days, dc != 2) ~ sex + thick", sf.datasets.load("melanoma")).fit()
         >>> fit.check_ph().table["pvalue"].round(2).to_dict()
-        {'sex': 0..., 'thick': 0..., 'GLOBAL': 0...}
+        {'sex': 0.49, 'thick': 0.09, 'GLOBAL': 0.21}
         """
         with keeping(self.record.model.rows):
             return check_ph(self.record, transform, terms, robust, self._with_effects())

@@ -76,7 +76,7 @@ class GSK(LikelihoodModel):
     >>> design = [[1, 1, 1], [1, 1, -1], [1, -1, 1], [1, -1, -1]]
     >>> cov = np.diag([0.018570, 0.085069, 0.001044, 0.002630])
     >>> sf.GSK(np.log([0.44, 0.24, 0.65, 0.39]), design, cov=cov).fit().goodness_of_fit()
-    Lack of fit: chi-square 0.08... on 1 df, P = 0.77...
+    Lack of fit: chi-square 0.08465 on 1 df, P = 0.7711
     """
 
     accepts = cell_design.ACCEPTS
