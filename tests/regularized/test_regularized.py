@@ -211,6 +211,7 @@ def test_plots():
     pytest.importorskip("matplotlib")
     fit = sf.coxph(DEATH + ".", WIDE).fit_regularized(folds=3)
     assert_close(fit.plot().lines[-1].get_ydata(), fit.path["deviance"])
+    assert fit.plot().xaxis.get_major_formatter()(0.05) == "0.05"
     legend = fit.plot(kind="coefficients", labels={"m1": "First"}).get_legend()
     assert "First" in [text.get_text() for text in legend.get_texts()]
 
