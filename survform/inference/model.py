@@ -35,7 +35,7 @@ from survform.inference.optimizers import METHODS, statsmodels_search
 from survform.inference.penalties.base import Penalty
 from survform.inference.penalties.smoothing import Smoothing
 from survform.inference.summary import pooled_causes
-from survform.inference.variance import Influence, Variance, is_robust
+from survform.inference.variance import Influence, Variance, doubt_clusters, is_robust
 
 if TYPE_CHECKING:
     from survform.inference.results import Results
@@ -114,11 +114,7 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
             self._note_subjects(sample)
             if doubt_weights(sample, robust) and "robust" in self.options:
                 self.options["robust"] = False  # so that refits do not warn again
-            if self.n_clusters is not None and self.n_clusters < max(5, len(self.names) + 1):
-                warn(
-                    f"cluster() has {self.n_clusters} values only, too few for a robust variance: "
-                    "its standard errors will be much too small. Consider strata() or a term instead."
-                )
+            doubt_clusters(self.n_clusters, len(self.names))
         self._attach()
 
     def _note_subjects(self, sample: Sample) -> None:
@@ -425,8 +421,8 @@ class LikelihoodModel(Enveloped, GenericLikelihoodModel):
     def fit_regularized(self, *args: Any, **options: Any) -> Any:
         """Not available for this model. The lasso is for `coxph` and `poisson`."""
         raise SurvformError(
-            f"fit_regularized() is not available for {self.accepts.name}. It is for coxph() and "
-            "poisson(), without frailty()."
+            f"fit_regularized() is not available for {self.accepts.name}. It is for coxph() "
+            "without frailty(), finegray(), clogit(), statecox() and poisson()."
         )
 
     def search(self, start: FloatArray, **options: Any) -> Optimum:

@@ -1,6 +1,6 @@
 """Comparing nested fits, and choosing terms step by step."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import count, pairwise
@@ -12,6 +12,7 @@ import pandas as pd
 from survform.core.display import Displayed, Section, chi2_pvalue, tabulate_tests
 from survform.core.errors import (
     SurvformError,
+    called_function,
     check_option,
     collected_warnings,
     strict_keywords,
@@ -154,6 +155,20 @@ class Selection(Displayed):
         return ["Stepwise selection", self.steps, f"Chosen: {self.fit.model.formula}"]
 
 
+def check_selectable(given: Any, factors: Collection[str]) -> None:
+    """Refuse a model or fit whose terms, those of its formula in `factors`, cannot be chosen among."""
+    model = getattr(given, "model", given)
+    if hasattr(given, "fits"):
+        why = "for pooled fits. Choose the terms by test_terms()"
+    elif getattr(model, "regularization", None):
+        why = "after fit_regularized(), which has chosen already. Give it the model itself"
+    elif hasattr(model, "graph") and len(factors) < len(model.terms):
+        why = "for a model whose terms belong to transitions. Use it on a coxph() of each"
+    else:
+        return
+    raise SurvformError(f"{called_function()} is not available {why}.")
+
+
 @strict_keywords
 def stepwise(
     model: LikelihoodModel | Results,
@@ -217,6 +232,7 @@ def stepwise(
     if not (0 < enter <= 1 and 0 < stay <= 1) or (direction == "both" and enter > stay):
         raise SurvformError(f"enter={enter} and stay={stay} must be P values, with enter <= stay.")
     factors = {term_name(t): set(t) for t in full.design.side.terms if term_name(t) in full.terms}
+    check_selectable(model, factors)
     keep = [keep] if isinstance(keep, str) else keep
     for term in keep:
         check_option("keep", term, factors)

@@ -15,6 +15,7 @@ from survform.inference import hypotheses
 from survform.inference.model import LikelihoodModel
 from survform.inference.record import Fit
 from survform.inference.results import Results
+from survform.inference.selection import check_selectable
 
 MOST_TERMS = 30
 Terms = tuple[str, ...]
@@ -64,6 +65,7 @@ def best_subsets(
         )
     columns = full.terms
     factors = {term_name(t): set(t) for t in full.design.side.terms if term_name(t) in columns}
+    check_selectable(model, factors)
     if not 0 < len(factors) <= MOST_TERMS:
         raise SurvformError(
             f"best_subsets() searches among 1 to {MOST_TERMS} terms, and the model has "

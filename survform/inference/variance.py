@@ -20,7 +20,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from survform.core.arrays import FloatArray, IntArray, row_blocks, sum_by, weighted_gram
-from survform.core.errors import SurvformError, check_option
+from survform.core.errors import SurvformError, check_option, warn
 from survform.core.saving import saved
 from survform.formula.sample.sample import Sample
 from survform.formula.sample.sampling import Sampling
@@ -47,8 +47,18 @@ def is_robust(sample: Sample, asked: bool | None = None) -> bool:
     return bool(asked)
 
 
+def doubt_clusters(n_clusters: int | None, n_params: int = 0) -> None:
+    """Warn of clusters that are too few to show a variance."""
+    if n_clusters is not None and n_clusters < max(5, n_params + 1):
+        warn(
+            f"cluster() has {n_clusters} values only, too few for a robust variance: its "
+            "standard errors will be much too small. Consider strata() or a term instead."
+        )
+
+
 def robust_note(sample: Sample) -> str:
-    """A sentence on where robust standard errors come from."""
+    """A sentence on where robust standard errors come from, after any warning of too few clusters."""
+    doubt_clusters(sample.n_clusters)
     units = f" from {sample.n_clusters:,} clusters" if sample.n_clusters else ""
     if not units and sample.id is not None:
         units = f" from {sample.n_subjects:,} subjects"

@@ -326,3 +326,9 @@ def test_a_table_with_clusters_is_that_of_a_survey_without_its_small_sample_fact
         assert_close(widths[0] * factor, widths[1])
     with pytest.raises(sf.SurvformError, match=r"cluster\(\)"):
         analysis.call(dd.from_pandas(DATA, 2), "g + cluster(unit)")
+
+
+@pytest.mark.parametrize("name", ["survfit", "cuminc", "statefit", "lifetable", "pyears", "smr"])
+def test_too_few_clusters_get_a_warning(name):
+    with pytest.warns(sf.SurvformWarning, match="2 values only"):
+        STATISTICS[name].call(DATA, "g + cluster(site)")

@@ -58,3 +58,16 @@ def test_a_score_far_above_the_likelihood_ratio_gets_a_warning():
     data["time"][0] = 1.5e-4
     with pytest.warns(sf.SurvformWarning, match="rank the subsets badly"):
         sf.best_subsets(sf.coxph("Surv(time) ~ rare", data))
+
+
+@pytest.mark.parametrize("choose", [sf.stepwise, sf.best_subsets])
+def test_terms_that_cannot_be_chosen_among_are_refused(choose):
+    melanoma, formula = sf.datasets.load("melanoma"), "Surv(days, dc, censored=2) ~ age + ulc"
+    model = sf.coxph(formula, melanoma)
+    for given, message in (
+        (sf.statecox(formula, melanoma, shared=["age"]), "transitions"),
+        (model.fit_regularized(0.01), "chosen already"),
+        (sf.pool([model.fit()] * 2), "pooled"),
+    ):
+        with pytest.raises(sf.SurvformError, match=message):
+            choose(given)
