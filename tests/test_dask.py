@@ -388,6 +388,37 @@ def test_table2_equals_pandas(model):
     assert str(one) == str(other)
 
 
+@pytest.mark.filterwarnings("ignore:.*outside the breaks")
+def test_table2_finds_and_mends_different_rows_of_the_same_number():
+    data = DATA.assign(
+        a=DATA.x5.mask(DATA.index % 30 == 1), b=(DATA.index % 30 == 2) + DATA.x6 / 99
+    )
+    data, adjust = data.assign(high=data.x3 > 0), {"A": "a", "B": "cut(b, [-0.5, 0, 0.5])"}
+    data.index = np.r_[:700, :800]  # as when each file numbers its own rows
+    remote = partitioned(data, [0, 700, 1500])
+    with pytest.warns(sf.SurvformWarning, match="different rows .A: 1,450; B: 1,450"):
+        sf.table2("Surv(time, event) ~ high", remote, adjust)
+    one, other = (
+        sf.table2("Surv(time, event) ~ high", d, adjust, same_rows=True, weights=d["count"])
+        for d in (remote, data)
+    )
+    same(one.frame, other.frame)
+    assert str(one) == str(other)
+
+
+def test_table1_takes_bands():
+    formula = "cut(age, [0, 50, 99]) ~ x2 + region + cut(x3, breaks=[-9, 0, 9])"
+    same(*(sf.table1(formula, d, tests=True, weights="share").frame for d in (partitioned(), DATA)))
+
+
+def test_rows_that_change_after_the_fit_are_noticed():
+    frames = thirds(DATA)
+    fit = sf.coxph("Surv(time, event) ~ x3", counted([], frames)).fit()
+    frames[1] = frames[1][1:]
+    with pytest.raises(sf.SurvformError, match="had 1,500 rows .* now has 1,499"):
+        fit.check_ph()
+
+
 def test_no_result_of_a_pass_grows_with_the_rows(monkeypatch):
     sizes, total = [], Partitions.sum
 
@@ -522,6 +553,7 @@ def cox(terms="x1", **options):
         (lambda: cox(weights=np.ones(len(DATA))), "weights"),
         (lambda: cox().fit().bootstrap(), "bootstrap"),
         (lambda: cox().fit().predict(), "predict"),
+        (lambda: sf.table1("~ cut(age, 3)", partitioned()), "cut"),
         (lambda: cox("after(wait)").fit().check_ph("rank"), "rank"),
         (lambda: cox().fit().standardize({"x1": lambda d: d.x1 - d.x1.mean()}), "function in at="),
         (lambda: cox().fit().predict(partitioned()), "Prediction"),

@@ -49,7 +49,8 @@ def add(parts: Sequence[Any]) -> Any:
     return reduce(operator.add, parts)
 
 
-def _merge(combine: Callable[[Sequence[Any]], Any], *parts: Any) -> Any:
+def merge(combine: Callable[[Sequence[Any]], Any], *parts: Any) -> Any:
+    """Combine the parts that are not None."""
     present = [part for part in parts if part is not None]
     return combine(present) if present else None
 
@@ -91,8 +92,8 @@ class Partitions:
         return [self._dask.delayed(_apply)(task, frame) for frame in frames]
 
     def _merged(self, combine: Any, parts: list[Any]) -> list[Any]:
-        merge = self._dask.delayed(_merge)
-        return [merge(combine, *parts[k : k + FAN_IN]) for k in range(0, len(parts), FAN_IN)]
+        merged = self._dask.delayed(merge)
+        return [merged(combine, *parts[k : k + FAN_IN]) for k in range(0, len(parts), FAN_IN)]
 
     def sum(self, function: Callable[..., Any], *args: Any, combine: Any = None) -> Any:
         """Combine `function(frame, *args)` over the partitions, on the workers; None is passed over."""
@@ -120,7 +121,9 @@ class Partitions:
             rooms = client.run(_worker_room, size, on_error="ignore").values()  # type: ignore[union-attr]
             count = min(rooms, default=0) * len(rooms)  # they are spread evenly
         elif scheduler in (None, self._dask.local.get_sync, self._dask.threaded.get):
-            count = _local_room(size, self._dask.config.get("num_workers", None) or os.cpu_count())
+            count = _local_room(
+                size, self._dask.config.get("num_workers", 0) or os.cpu_count() or 1
+            )
         else:  # a pool of processes would send them to the client and back
             count = 0
         kept._frames = list(self._frames)

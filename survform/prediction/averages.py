@@ -16,7 +16,7 @@ import pandas as pd
 from numpy.polynomial import chebyshev
 from scipy import sparse
 
-from survform.core.arrays import BoolArray, FloatArray, IntArray, row_blocks
+from survform.core.arrays import BoolArray, FloatArray, IntArray, row_blocks, sum_by
 from survform.core.errors import check_size
 from survform.core.partitions import add
 from survform.core.progress import progress
@@ -146,7 +146,7 @@ class Spread(NamedTuple):
             is_bound[np.concatenate(hazard.ranges(paths)[1:])] = True
         return cls(
             hazard.pieces(first) * len(first),
-            np.bincount(first.stratum, part.shares[first.subject], events.n_strata),
+            sum_by(first.stratum, part.shares[first.subject], events.n_strata),
             is_bound,
             [np.unique(hazard.subjects(paths).panels()[0]) for paths in part.every if condense],
         )
@@ -155,7 +155,8 @@ class Spread(NamedTuple):
     def combine(cls, parts: Sequence[Self]) -> Self:
         """That of all the parts."""
         each = zip(*(part.panels for part in parts), strict=True)
-        return cls(*add([part[:3] for part in parts]), [np.unique(np.concatenate(p)) for p in each])
+        pieces, members, is_bound = add([part[:3] for part in parts])
+        return cls(pieces, members, is_bound, [np.unique(np.concatenate(p)) for p in each])
 
 
 def _moments(part: Part, panels: dict[int, IntArray]) -> tuple[FloatArray, ...]:

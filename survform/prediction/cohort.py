@@ -35,11 +35,10 @@ class Census(NamedTuple):
     @classmethod
     def combine(cls, parts: Sequence[Self]) -> Self:
         """That of all the parts."""
-        return cls(
-            *add([part[:5] for part in parts]),
-            min(part.end for part in parts),
-            max((part.example for part in parts), key=len),
-            tuple(dict.fromkeys(message for part in parts for message in part.warnings)),
+        return cls(*add([part[:5] for part in parts]))._replace(
+            end=min(part.end for part in parts),
+            example=max((part.example for part in parts), key=len),
+            warnings=tuple(dict.fromkeys(message for part in parts for message in part.warnings)),
         )
 
 

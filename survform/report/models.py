@@ -1,8 +1,9 @@
 """What the tables of several models share: their rows, and the footnotes that tell them apart."""
 
+import operator
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from functools import reduce
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,10 +12,14 @@ from survform.core.labels import LabelMap
 from survform.core.partitions import is_dask
 from survform.effects import counts, ratios
 from survform.formula.call import Call, mask
+from survform.formula.dask.scan import with_arguments
 from survform.formula.sample.omitted import Omitted
+from survform.formula.sample.partitioned import PartitionedSample
 from survform.formula.sample.sample import Sample
 from survform.imputation.results import pool
 from survform.inference.model import LikelihoodModel
+
+OTHER_DATA = "same_rows=True needs fits that were made from the same DataFrame."
 
 
 def frames_of(data: Any) -> list[Any]:
@@ -35,27 +40,40 @@ def rows_differ(models: Sequence[LikelihoodModel]) -> bool:
     """Whether the models were not all fitted to the same rows, as far as can be told."""
     if len({model.nobs for model in models}) > 1:
         return True
+    remote: list[Any] = [
+        model.rows for model in models if isinstance(model.rows, PartitionedSample)
+    ]
+    if len(remote) > 1 and any(rows.omitted.rows for rows in remote):
+        return len({rows.fingerprint for rows in remote}) > 1
     samples = [s for s in map(counts.rows_of, models) if isinstance(s, Sample)]
-    others = [s for s in samples[1:] if not _alike(s, samples[0])]
-    return not all(sample.labels().isin(samples[0].labels()).all() for sample in others)
+    return not all(_alike(sample, samples[0]) for sample in samples[1:])
 
 
 def _alike(a: Sample, b: Sample) -> bool:
-    return a.index.equals(b.index) and np.array_equal(a.rows, b.rows)
+    if a.index.equals(b.index):  # in which labels may be repeated
+        return np.array_equal(mask(a), mask(b))
+    return bool(a.labels().isin(b.labels()).all())
+
+
+def _in_use(call: Call, model: LikelihoodModel) -> Any:
+    """A Dask Series that marks the model's rows."""
+    data = with_arguments(call.data, {k: v for k, v in call.options.items() if is_dask(v)})[0]
+    return data.map_partitions(cast(PartitionedSample, model.rows).marker(), meta=(None, bool))
 
 
 def on_same_rows(calls: Sequence[Call], models: Sequence[LikelihoodModel]) -> list[Call]:
     """The calls on the rows that all the models use."""
-    if is_dask(calls[0].data):
-        designs = [model.design for model in models]
-        names = {n for d in designs for e in d.expressions for n in e.uses.required & {*d.columns}}
-        return [replace(call, data=call.data.dropna(subset=sorted(names))) for call in calls]
+    if any(is_dask(call.data) for call in calls):
+        if len({getattr(call.data, "_name", None) for call in calls}) > 1:
+            raise SurvformError(OTHER_DATA)
+        marked = reduce(operator.and_, map(_in_use, calls, models))
+        return [call.within(marked) for call in calls]
     samples = [
         call.read(model.design.response.label, counts.inputs(model))
         for call, model in zip(calls, models, strict=True)
     ]
     if not all(sample.index.equals(samples[0].index) for sample in samples):
-        raise SurvformError("same_rows=True needs fits that were made from the same DataFrame.")
+        raise SurvformError(OTHER_DATA)
     common = np.logical_and.reduce([mask(sample) for sample in samples])
     return [call.within(common) for call in calls]
 

@@ -190,14 +190,22 @@ def learn_transforms(recipe: Recipe, partitions: Partitions) -> Recipe:
     if subset := request.arguments.get("subset"):
         learning = [call for call in _stateful_calls(subset.node) if called(call) != "cut"]
         refuse_other_rows([Expression.of(call).label for call in learning])
-    calls = {}
+    calls, fixed = {}, {}  # the second have their breaks given, and are outside the terms
+    for argument in (e for name, e in request.arguments.items() if name != "subset"):
+        for call in _stateful_calls(argument.node):
+            _check_learnable(call, argument, request.design.columns)
+            breaks = [*call.args[1:], *(k.value for k in call.keywords if k.arg == "breaks")][:1]
+            if called(call) != "cut" or any(isinstance(b, ast.Constant) for b in breaks):
+                refuse_other_rows([Expression.of(call).label])
+            fixed[ast.unparse(call)] = call
+    _learn(fixed, recipe, partitions)
     for term in request.terms:
         for call in _stateful_calls(term.node):
             _check_learnable(call, term, request.design.columns)
             calls[ast.unparse(call)] = call
     while calls:
         before_terms = replace(recipe, request=replace(request, postponed=request.terms))
-        _learn(calls, before_terms, partitions)
+        _learn(fixed | calls, before_terms, partitions)
         if not partitions.sum(_rows_lost, before_terms, recipe):
             break
         recipe = replace(recipe, superseded=(*recipe.superseded, copy.deepcopy(memory)))

@@ -1,9 +1,9 @@
 """The rows of a Dask DataFrame: one design for all partitions, and sums over their samples."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any, NoReturn
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 
 from survform.core.arrays import BoolArray, FloatArray, sum_by
 from survform.core.errors import SurvformError, called_function, collected_warnings
-from survform.core.partitions import Kept, Partitions
+from survform.core.partitions import Kept, Partitions, add, merge
 from survform.core.risksets import EventTimes
 from survform.core.times import near_ties
 from survform.formula.evaluation.coding import Shape
@@ -214,7 +214,16 @@ class PartitionedSample:
 
     def sum(self, function: Callable[..., Any], *args: Any, combine: Any = None) -> Any:
         """The sum of `function(sample, *args)` over the partitions' samples, or its `combine`."""
-        return self._source.sum(self._recipe.apply, function, *args, combine=combine)
+        pooled = partial(_with_counts, combine)
+        found = self._source.sum(self._recipe.apply, _counted, function, *args, combine=pooled)
+        counts, result = found or ((0, 0), None)
+        if not self.recipe.filters and not np.allclose(counts, (self.nobs, self.n_events), 1e-12):
+            raise SurvformError(
+                f"The Dask DataFrame had {self.nobs:,} rows in use with {self.n_events:,.0f} events, "
+                f"and now has {counts[0]:,} with {counts[1]:,.0f}. If its files have changed, start "
+                "again from reading them. If it is drawn at random, persist() it first."
+            )
+        return result
 
     def first(self, function: Callable[..., Any], *args: Any) -> Any:
         """`function(sample, *args)` for the first partition at which it is not None."""
@@ -243,6 +252,22 @@ class PartitionedSample:
             return function(sample, Groups(codes, levels), *args)
 
         return levels, self.sum(numbered, combine=combine)
+
+    @cached_property
+    def fingerprint(self) -> int:
+        """A number that tells these rows from as many others of the same data."""
+        return self.sum(_hashed_labels) % 2**64
+
+    def marker(self) -> Callable[[pd.DataFrame], pd.Series]:
+        """A function that marks the rows in use of a partition."""
+        recipe = self._recipe
+
+        def marks(frame: pd.DataFrame) -> pd.Series:
+            sample = recipe.sample(frame)
+            used = np.isin(np.arange(len(frame)), [] if sample is None else sample.rows)
+            return pd.Series(used, frame.index)
+
+        return marks
 
     @cached_property
     def n_clusters(self) -> int | None:
@@ -290,6 +315,19 @@ def keeping(sample: Sample | PartitionedSample | None) -> Iterator[None]:
             kept, store.kept, store.wanted = store.kept, None, False
             if kept is not None:
                 kept.release()
+
+
+def _counted(sample: Sample, function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
+    return (sample.nobs, sample.n_events), function(sample, *args)
+
+
+def _with_counts(combine: Any, parts: Sequence[tuple[Any, Any]]) -> tuple[Any, Any]:
+    counts, results = zip(*parts, strict=True)
+    return add(counts), merge(combine or add, *results)
+
+
+def _hashed_labels(sample: Sample) -> int:
+    return int(pd.util.hash_pandas_object(sample.labels(sample.firsts)).to_numpy().sum())
 
 
 def _keyed(clusters: pd.DataFrame, sums: FloatArray) -> pd.DataFrame:
