@@ -31,11 +31,7 @@ html_sidebars = {"index": [], "start": []}
 html_context = {"default_mode": "light"}
 html_theme_options = {
     "navbar_align": "left",
-    "secondary_sidebar_items": {
-        "**": ["page-toc"],
-        "translation": [],
-        "options": [],
-    },  # wide tables
+    "secondary_sidebar_items": {"**": ["page-toc"], "translation": []},  # its tables are wide
     "show_toc_level": 2,
     "footer_start": [],
     "footer_end": [],

@@ -75,8 +75,8 @@ def entry_of(prefix, name):
     owners = HOMES.get(name, [])
     if prefix == "sf." or (not prefix and name in sf.__all__ and not owners):
         return name
-    if prefix == "fit.":
-        owners = [owner for owner in ("CoxPHResults", "Results") if owner in owners][:1] or owners
+    usual = {"fit.": ["CoxPHResults", "Results"], "curves.": ["Curves"]}.get(prefix, [])
+    owners = [owner for owner in usual if owner in owners][:1] or owners
     # A plain word could be something else, such as a column.
     if len(owners) == 1 and (prefix or "_" in name) and not owners[0].startswith("extensions."):
         return f"{owners[0]}.{name}"
