@@ -2,21 +2,24 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from survform.core.arrays import FloatArray, IntArray
 from survform.core.errors import (
     SurvformError,
 )
 from survform.core.labels import bare
-from survform.formula.dask.pooled_transforms import PooledColumn
+from survform.formula.dask.pooled_transforms import Weighted, order_statistics
+from survform.formula.input.columns import numbers, take
 from survform.formula.input.groups import Groups
 from survform.formula.sample.sample import Sample
 from survform.formula.syntax.expression import Expression
 from survform.inference.pooling import Rubin
-from survform.report.distributions import QUARTILES, VARIABLE, Frequencies, group_codes
+from survform.report.distributions import VARIABLE, Frequencies, group_codes
 
 OVERALL = "Overall"
 NUMBERS = ["n", "missing", "percent", "mean", "sd", "median", "q1", "q3", "smd"]
@@ -54,7 +57,7 @@ class Description:
         if len(groups) > MOST_GROUPS:
             return cls(samples, groups, {}, sampled)
         keys = [key_of(variable) for variable in variables]
-        whole = samples[0].weighted or len(samples) > 1
+        whole = len(samples) > 1
 
         def count(part: Sample) -> list[Frequencies]:
             own = Groups(group_codes(part, groups), levels)
@@ -87,16 +90,14 @@ class Description:
         """The variable's part of the frame."""
         own = self.frequencies[variable]
         levels = own[0].values.tolist() if own[0].categorical else [""]
-        numbers = np.mean([self._numbers(variable, f, overall) for f in own], axis=0)
+        found = np.mean([self._numbers(variable, f, overall) for f in own], axis=0)
         groups = [OVERALL] * overall + self.groups.tolist()
         keys = {
             "variable": bare(variable.label),
             "level": pd.Series([level for level in levels for _ in groups], dtype=object),
             "group": pd.Series(groups * len(levels), dtype=object),
         }
-        return pd.DataFrame(
-            keys | dict(zip(NUMBERS, numbers.reshape(len(NUMBERS), -1), strict=True))
-        )
+        return pd.DataFrame(keys | dict(zip(NUMBERS, found.reshape(len(NUMBERS), -1), strict=True)))
 
     def _numbers(self, variable: Expression, own: Frequencies, overall: bool) -> Any:
         """An array (numbers, levels, groups)."""
@@ -112,25 +113,25 @@ class Description:
                     "mean": mean,
                     "sd": np.sqrt(variance),
                 }
-                quartiles = (
-                    part.quartiles(self.sampled)
-                    if own.exact
-                    else self._selected(variable, part, part is own)
-                )
+                select = None if own.exact else partial(self._selected, variable, part is own)
+                quartiles = part.quartiles(self.sampled, select)
                 found |= dict(zip(("median", "q1", "q3"), quartiles, strict=True))
             found |= {"missing": part.missing, "smd": own.smd()}
             parts.append([np.broadcast_to(found.get(k, np.nan), found["n"].shape) for k in NUMBERS])
         return np.concatenate(parts, axis=2)
 
-    def _selected(self, variable: Expression, own: Frequencies, grouped: bool) -> Any:
-        """Exact quartiles of a Dask DataFrame's column, in passes that keep no values."""
-        found, groups = np.full((3, len(own.missing)), np.nan), self.groups
-        for k in np.flatnonzero(own.n.any(axis=0)):
-            rows: Any = self.samples[0]
-            if grouped:
-                rows = rows.where(lambda part, k=k: group_codes(part, groups) == k)
-            found[:, k] = PooledColumn(rows.partitions, rows.recipe, variable).quantiles(QUARTILES)
-        return found
+    def _selected(
+        self, variable: Expression, grouped: bool, present: IntArray, ranks: FloatArray
+    ) -> FloatArray:
+        """Exact order statistics of a Dask DataFrame's column, in passes that keep no values."""
+        groups, key = self.groups, key_of(variable)
+
+        def columns(part: Sample) -> list[Weighted]:
+            x = numbers(part.extras[key], variable.label)
+            code = np.where(np.isnan(x), -1, group_codes(part, groups) if grouped else 0)
+            return [(x[code == k], take(part.weights, code == k)) for k in present]
+
+        return order_statistics(self.samples[0].sum, columns, ranks)
 
     def test(self, variable: Expression, ranks: bool) -> tuple[float, str]:
         """The P value that the groups are alike, and the name of its test."""

@@ -1,6 +1,6 @@
 """The distribution of a variable in each group, and all that Table 1 says of it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
@@ -78,9 +78,10 @@ class Frequencies:
         values, at = np.unique(
             [mean - np.sqrt(spread), mean + np.sqrt(spread)], return_inverse=True
         )
-        n = np.zeros((len(values), len(mean)))
-        np.add.at(n, (at.reshape(2, -1), np.arange(len(mean))), self.n.sum(axis=0) / 2)
-        return replace(self, values=pd.Index(values), n=n, weight=n, exact=False)
+        n, weight = np.zeros((2, len(values), len(mean)))
+        for halves, whole in ((n, self.n), (weight, self.weight)):
+            np.add.at(halves, (at.reshape(2, -1), np.arange(len(mean))), whole.sum(axis=0) / 2)
+        return replace(self, values=pd.Index(values), n=n, weight=weight, exact=False)
 
     def keeping(self, used: Any) -> "Frequencies":
         """Some of the values."""
@@ -111,22 +112,28 @@ class Frequencies:
         (mean, spread), n = self._moments(self.values.to_numpy(float)), self.n.sum(axis=0)
         return mean, spread * _ratio(n, n - 1)
 
-    def quartiles(self, sampled: bool) -> FloatArray:
+    def quartiles(
+        self, sampled: bool, select: Callable[..., FloatArray] | None = None
+    ) -> FloatArray:
         """The median and quartiles of each group, of shape (3, groups).
 
         They are numpy's, of the rows repeated by their counts. Under sampling weights they invert
-        the distribution function, as R's svyquantile does.
+        the distribution function, as R's svyquantile does. Where the values are not `exact`,
+        `select` must do the work of `_passing`.
         """
-        found, x = np.full((3, len(self.missing)), np.nan), self.values.to_numpy(float)
-        for group in np.flatnonzero(self.n.any(axis=0)):
-            below = np.cumsum(self.weight[:, group])
-            if sampled:
-                found[:, group] = x[np.searchsorted(below, QUARTILES * below[-1] * (1 - 1e-12))]
-                continue
-            rank = QUARTILES * (below[-1] - 1)
-            low, high = (x[np.searchsorted(below, f(rank), "right")] for f in (np.floor, np.ceil))
-            found[:, group] = low + (high - low) * (rank % 1)
-        return found
+        total, present = self.weight.sum(axis=0), self.n.any(axis=0)
+        rank = np.outer(total * (1 - 1e-12) if sampled else total - 1, QUARTILES)
+        ranks = np.hstack([rank, rank] if sampled else [np.floor(rank), np.ceil(rank)])
+        found = np.full(ranks.shape, np.nan)
+        found[present] = (select or self._passing)(np.flatnonzero(present), ranks[present])
+        low, high = np.hsplit(found, 2)
+        return (low + (high - low) * (rank % 1)).T
+
+    def _passing(self, groups: IntArray, ranks: FloatArray) -> FloatArray:
+        """In each of some groups, the first values whose running weight passes its row of ranks."""
+        below = np.cumsum(self.weight[:, groups], axis=0).T
+        at = [np.searchsorted(*pair, "right") for pair in zip(below, ranks, strict=True)]
+        return self.values.to_numpy(float)[np.array(at, dtype=np.intp).reshape(ranks.shape)]
 
     def smd(self) -> float:
         """The absolute standardized difference, averaged over the pairs of groups.
@@ -199,13 +206,17 @@ class Frequencies:
         means = np.nan_to_num(self.shares).T @ scores
         present = np.eye(len(total))[total > 0]
         contrast, values = present[1:] - present[:1], self.values
+        plain = not (self.categorical or ranks)
 
         def influence(part: Sample) -> FloatArray:
             group, factor = group_codes(part, groups), as_factor(part.extras[name])
             known = factor.codes >= 0
-            at = np.append(values.get_indexer(factor.categories), 0)[factor.codes]
+            if plain:  # the values may have been condensed
+                value = np.append(factor.categories.to_numpy(float), 0)[factor.codes, None]
+            else:
+                value = scores[np.append(values.get_indexer(factor.categories), 0)[factor.codes]]
             share = known * part.row_weights / np.where(total > 0, total, 1)[group]
-            own = (scores[at] - means[group]) * share[:, None]
+            own = (value - means[group]) * share[:, None]
             return (contrast.T[group, :, None] * own[:, None, :]).reshape(len(part), -1)
 
         estimate = (contrast @ means).ravel()

@@ -24,6 +24,7 @@ from survform.formula.input.columns import as_factor
 from survform.formula.input.source import Source
 from survform.formula.input.weights import EstimatedWeights, Survey
 from survform.formula.prepare import design_columns, read_sample
+from survform.formula.sample.partitioned import keeping
 from survform.formula.sample.plausibility import doubt_weights
 from survform.formula.sample.sample import Sample
 from survform.formula.sample.term_checks import check_terms
@@ -123,7 +124,7 @@ def table1(
     with ratios.named_warnings("table1"):
         read = [_read(group, side, frame, options) for frame in frames]
         samples, changing = zip(*(_one_row_each(s, side.factors) for s in read), strict=True)
-        doubt_weights(_as_people(samples[0], side, group), robust)
+        doubt_weights(samples[0], robust, view=lambda rows: _as_people(rows, side, group))
     sampled = samples[0].weighted and bool(robust or samples[0].fractional_weights)
     if robust is False and sampled:
         raise SurvformError(
@@ -138,7 +139,8 @@ def table1(
         raise SurvformError(
             f'A group is called "{OVERALL}" already. Rename it, or leave out overall=True.'
         )
-    parts = [described.rows(v, overall and group is not None) for v in side.factors]
+    with keeping(samples[0]):
+        parts = [described.rows(v, overall and group is not None) for v in side.factors]
     notes = []
     if tests:
         found = [described.test(v, v in ranked) for v in side.factors]

@@ -109,7 +109,14 @@ def test_with_id_people_are_counted_once():
         sf.table1("rx ~ start", split.sample(frac=1, random_state=1), id="id")
 
 
-@pytest.mark.parametrize("options", [{}, {"weights": "w", "tests": True}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"weights": "w", "tests": True},
+        {"weights": "1 + age % 3", "tests": True, "robust": False},
+    ],
+)
 def test_dask_gives_the_same(options, monkeypatch):
     monkeypatch.setattr(module, "MOST_VALUES", 100)  # so that the years are condensed
     formula, data = (
@@ -120,7 +127,14 @@ def test_dask_gives_the_same(options, monkeypatch):
         sf.table1(formula, d, overall=True, **options)
         for d in (data, dd.from_pandas(data, 3, sort=False))
     ]
-    assert_frame_equal(*(table.frame for table in tables))
+    assert_frame_equal(*(table.frame for table in tables), rtol=1e-9)
+    assert str(tables[0]) == str(tables[1])
+
+
+def test_dask_takes_whole_weights_as_pandas_does():
+    data = COLON[["sex", "age"]]
+    frames = (data, dd.from_pandas(data, 2))
+    assert_frame_equal(*(sf.table1("sex ~ age", d, weights="1 + age % 3").frame for d in frames))
 
 
 def test_no_groups_an_empty_variable_and_rows_with_no_group():

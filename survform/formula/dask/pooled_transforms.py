@@ -5,7 +5,7 @@ import copy
 import inspect
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -18,13 +18,14 @@ from survform.formula.evaluation.evaluate import Evaluator
 from survform.formula.evaluation.functions import FUNCTIONS, Polynomial, check_width
 from survform.formula.evaluation.restricted_spline import HEAP, SMALL, knot_shares
 from survform.formula.evaluation.stateful import whole_df
-from survform.formula.input.columns import Frame, numbers
+from survform.formula.input.columns import Frame, numbers, take
 from survform.formula.sample.partitioned import Recipe
 from survform.formula.sample.sample import Sample
 from survform.formula.syntax.expression import Expression, called
 
 DIGIT = 16  # bits of a float that one pass of the selection settles
 SIGN = np.uint64(2**63)
+Weighted = tuple[FloatArray, FloatArray | None]
 
 
 def _sortable(x: FloatArray) -> Any:
@@ -74,30 +75,43 @@ class PooledColumn:
         if not len(shares):
             return shares
         position = shares * (self.sum(len) - 1)
-        ranks = np.concatenate([np.floor(position), np.ceil(position)]).astype(np.int64)
-        prefixes = np.zeros(len(ranks), dtype=np.uint64)
-        for shift in range(64 - DIGIT, -1, -DIGIT):
-            starts, which = np.unique(prefixes, return_inverse=True)
-            below = np.cumsum(self.sum(_digit_counter(starts, shift)), axis=1)[which]
-            digits = (below <= ranks[:, None]).sum(axis=1)
-            ranks -= np.where(digits > 0, below[np.arange(len(ranks)), digits - 1], 0)
-            prefixes = prefixes << np.uint64(DIGIT) | digits.astype(np.uint64)
-        low, high = (
-            np.where(prefixes >= SIGN, prefixes ^ SIGN, ~prefixes).view(float).reshape(2, -1)
-        )
+        ranks = np.concatenate([np.floor(position), np.ceil(position)])
+        low, high = order_statistics(self.sum, lambda x: [(x, None)], ranks[None]).reshape(2, -1)
         return low + (high - low) * (position % 1)
 
 
-def _digit_counter(prefixes: Any, shift: int) -> Callable[[FloatArray], Any]:
-    """Counts the next digit among the values whose earlier digits are each of the prefixes."""
+def order_statistics(
+    total: Callable[..., Any], columns: Callable[[Any], list[Weighted]], ranks: FloatArray
+) -> FloatArray:
+    """In each of some columns, the first values whose running weight passes a row of `ranks`.
 
-    def count(x: FloatArray) -> Any:
+    `total` sums a function over the parts, and `columns` gives a part's values and their weights.
+    """
+    prefixes, left = np.zeros(ranks.shape, dtype=np.uint64), ranks.astype(float)
+    for shift in range(64 - DIGIT, -1, -DIGIT):
+        starts = [np.unique(own) for own in prefixes]
+        for k, counts in enumerate(total(partial(_digit_counts, columns, starts, shift))):
+            below = np.cumsum(counts, axis=1)[np.searchsorted(starts[k], prefixes[k])]
+            last = (below < below[:, -1:]).sum(axis=1)  # which rounded weights might pass
+            digits = np.minimum((below <= left[k, :, None]).sum(axis=1), last)
+            left[k] -= np.where(digits > 0, below[np.arange(len(digits)), digits - 1], 0)
+            prefixes[k] = prefixes[k] << np.uint64(DIGIT) | digits.astype(np.uint64)
+    return np.where(prefixes >= SIGN, prefixes ^ SIGN, ~prefixes).view(float)
+
+
+def _digit_counts(
+    columns: Callable[[Any], list[Weighted]], starts: list[Any], shift: int, part: Any
+) -> tuple[Any, ...]:
+    """The weight of each next digit, among the values whose earlier digits are each of the starts."""
+    found = []
+    for (x, weights), prefixes in zip(columns(part), starts, strict=True):
         leading, digit = np.divmod(_sortable(x) >> np.uint64(shift), np.uint64(2**DIGIT))
-        return np.array(
-            [np.bincount(digit[leading == p].astype(np.intp), minlength=2**DIGIT) for p in prefixes]
-        )
-
-    return count
+        chosen = [np.flatnonzero(leading == prefix) for prefix in prefixes]
+        counts = [
+            np.bincount(digit[at].astype(np.intp), take(weights, at), 2**DIGIT) for at in chosen
+        ]
+        found.append(np.array(counts))
+    return tuple(found)
 
 
 def _learn_from(transform: Any, x: Any, **options: Any) -> None:

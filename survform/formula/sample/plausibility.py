@@ -376,15 +376,19 @@ def doubt(subject: str, *evidence: Any) -> None:
     report(tally(subject, *evidence))
 
 
-def doubt_weights(sample: Sample, said: Any = None, advice: str = SURVEY) -> bool:
-    """Whether there was a warning on weights taken as counts, which the caller has not `said`."""
-    design = sample.design
+def doubt_weights(
+    sample: Sample,
+    said: Any = None,
+    advice: str = SURVEY,
+    view: Callable[[Sample], Sample] = lambda s: s,
+) -> bool:
+    """Whether there was a warning on weights taken as counts, which the caller has not `said`.
+
+    `view` gives the sample, or a partition's, as the rules are to see it.
+    """
+    design = view(sample).design
     people = design.response.kind in ("right", "counting", "interval")
     if said is not None or not people or design.role("cluster"):
         return False
     counts = sample.weighted and not sample.fractional_weights
-    return counts and report(sample.sum(_tally_weights, advice, combine=add))
-
-
-def _tally_weights(sample: Sample, advice: str) -> Tally:
-    return tally("weights", sample, advice)
+    return counts and report(sample.sum(lambda s: tally("weights", view(s), advice), combine=add))
