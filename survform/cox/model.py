@@ -37,7 +37,7 @@ from survform.formula.sample.partitioned import PartitionedSample, keeping
 from survform.formula.sample.sample import Sample, require_events
 from survform.formula.syntax.vocabulary import PENALIZED
 from survform.inference.penalties.base import Penalty
-from survform.inference.penalties.firth import Firth, FirthResults
+from survform.inference.penalties.firth import Firth, FirthResults, check_firth
 from survform.inference.variance import Influence
 from survform.prediction.baseline import Baseline, membership
 from survform.regularized.descent import LinearLikelihood
@@ -140,12 +140,7 @@ class CoxPH(Regularizable):
         super().__init__(sample, robust=robust, options=options)
         self.firth_available = not (self.robust or self.remote)
         if firth:
-            if self.robust:
-                raise SurvformError(
-                    "firth=True cannot have a robust variance, which robust=True, cluster(), survey=, "
-                    "weights that are not whole numbers and repeated events of one id= ask for: it "
-                    "is far too small in sparse data."
-                )
+            check_firth(self.robust, bool(self.design.penalties))
             self.results_class = FirthCoxPHResults
 
     @classmethod
@@ -352,8 +347,6 @@ def _check_rows(sample: Sample, ties: TieMethod, firth: bool) -> None:
     """Refuse the rows that the options or the changing terms cannot work with."""
     if firth:
         sample.in_memory("firth=True")
-        if sample.design.penalties:
-            raise SurvformError("firth=True cannot be combined with pspline() or ridge(). Use one.")
     if ties in EXACT:
         sample.in_memory(f'ties="{ties}"')
         check_weights(sample.fractional_weights, ties)

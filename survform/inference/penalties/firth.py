@@ -101,6 +101,18 @@ def slope_by_differences(evaluate: Likelihood, z: FloatArray, cov: FloatArray) -
     return np.sum(changes, axis=0) / (2 * STEP)
 
 
+def check_firth(robust: bool, penalized: bool) -> None:
+    """Refuse what Firth's penalty does not go with, in any model."""
+    if penalized:
+        raise SurvformError("firth=True cannot be combined with pspline() or ridge(). Use one.")
+    if robust:
+        raise SurvformError(
+            "firth=True cannot have a robust variance, which robust=True, cluster(), survey=, "
+            "weights that are not whole numbers and repeated events of one id= ask for: it "
+            "is far too small in sparse data."
+        )
+
+
 class FirthResults(Results):
     """What a fit with Firth's penalty does differently; it goes before the model's own results.
 

@@ -10,6 +10,7 @@ from scipy import special
 
 from survform.core.arrays import FloatArray, sum_by, weighted_gram
 from survform.core.errors import SurvformError
+from survform.core.linalg import row_variances
 from survform.core.newton import Evaluation, total
 from survform.core.partitions import add
 from survform.core.saving import saved_as
@@ -159,6 +160,13 @@ def evaluate(cells: Cells, z: FloatArray) -> Evaluation:
 
     found = total(block(*part) for part in cells.x)
     return found._replace(loglike=found.loglike + cells.constant)
+
+
+def information_slope(cells: Cells, z: FloatArray, cov: FloatArray) -> FloatArray:
+    """The gradient of trace(cov @ information): the sum of each cell's x times its leverage."""
+    return add(
+        [(cells.exposure[rows] * np.exp(x @ z) * row_variances(x, cov)) @ x for rows, x in cells.x]
+    )
 
 
 def moments(cells: Cells) -> tuple[FloatArray, FloatArray]:

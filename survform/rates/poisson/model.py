@@ -21,6 +21,8 @@ from survform.formula.prepare import prepare
 from survform.formula.sample.matrices import far_means, leave_out
 from survform.formula.sample.sample import Sample, require_events
 from survform.formula.syntax.vocabulary import PENALIZED
+from survform.inference.penalties.base import Penalty
+from survform.inference.penalties.firth import Firth, FirthResults, check_firth
 from survform.inference.variance import Influence
 from survform.mortality.excess import excess_problems, with_population
 from survform.mortality.expected_hazard import optional_columns, report_overrun
@@ -32,6 +34,7 @@ from survform.rates.poisson.likelihood import (
     Likelihood,
     check_exposure,
     evaluate,
+    information_slope,
     log_constant,
     moments,
     with_expected,
@@ -39,6 +42,11 @@ from survform.rates.poisson.likelihood import (
 from survform.rates.poisson.regularized import LinearPoisson, RegularizedPoissonRatesResults
 from survform.rates.poisson.results import PoissonRatesResults
 from survform.regularized.model import Regularizable, defers_rank, shared_weights
+
+
+@saved
+class FirthPoissonRatesResults(FirthResults, PoissonRatesResults):
+    """A Poisson model fitted with Firth's penalty."""
 
 
 @saved
@@ -54,7 +62,7 @@ class PoissonRates(CellModel, Regularizable):
     cluster, offset, weights, id : arrays of shape (n,), optional
     survey : Survey, optional
         Whose columns are arrays.
-    rates, rmap, excess, missing, timefix, robust
+    rates, rmap, excess, missing, timefix, robust, firth
         As in `poisson`, with arrays or numbers as the values of `rmap`.
 
     Examples
@@ -96,6 +104,7 @@ class PoissonRates(CellModel, Regularizable):
         missing: Literal["drop", "raise"] = "drop",
         timefix: bool = True,
         robust: bool | None = None,
+        firth: bool = False,
     ) -> None:
         ready = hasattr(endog, "design")
         options = row_options(locals())
@@ -104,6 +113,9 @@ class PoissonRates(CellModel, Regularizable):
         sample = as_sample(endog, exog, self.accepts, specials, columns=columns, **options)
         kept = {"rates": rates, "robust": robust}
         check_option("excess", excess, (False, True))
+        check_option("firth", firth, (False, True))
+        if firth and excess:
+            raise SurvformError("firth=True cannot be combined with excess=True. Use ridge().")
         if excess:
             if rates is None:
                 raise SurvformError(
@@ -134,6 +146,9 @@ class PoissonRates(CellModel, Regularizable):
         sample = self._identified(sample)
         super().__init__(sample, robust=robust, options=kept)
         self.basis[:1] -= self.likelihood.shift
+        if firth:
+            check_firth(self.robust, bool(self.design.penalties))
+            self.options["firth"], self.results_class = True, FirthPoissonRatesResults
         if totals.fractions and not self.robust:
             warn(
                 f"The count {self._response_name} is not a whole number in {totals.fractions:,} rows, "
@@ -158,6 +173,7 @@ class PoissonRates(CellModel, Regularizable):
         rmap: Mapping[str, Any] | None = None,
         excess: bool = False,
         robust: bool | None = None,
+        firth: bool = False,
     ) -> Self:
         """Set up Poisson regression for rates; `.fit()` gives the results.
 
@@ -185,6 +201,9 @@ class PoissonRates(CellModel, Regularizable):
             Esteve's model: its ratios are those of excess hazards, and its predictions are net.
         robust : bool, optional
             The sandwich variance. By default it is used where `coxph` uses it.
+        firth : bool
+            Firth's penalty, which keeps the estimates finite when a level has no events. With one
+            factor it adds half an event to each level, so fitted rates are a little too high.
 
         Returns
         -------
@@ -209,7 +228,7 @@ class PoissonRates(CellModel, Regularizable):
         options = row_options(locals())
         columns = optional_columns(rates, rmap, data)
         sample = prepare(formula, data, cls.accepts, columns=columns, **options)
-        return cls(sample, rates=rates, excess=excess, robust=robust)
+        return cls(sample, rates=rates, excess=excess, robust=robust, firth=firth)
 
     def _identified(self, sample: Sample) -> Sample:
         """The sample without collinear columns; and a start at the crude rate in every cell."""
@@ -249,6 +268,17 @@ class PoissonRates(CellModel, Regularizable):
         value = self._sum(evaluate, z)
         return value if self.population is None else total([value, self.deaths.evaluate(z)])
 
+    @property
+    def firth_available(self) -> bool:  # type: ignore[override]
+        return not (self.robust or self.population)
+
+    @property
+    def penalty(self) -> Penalty:
+        if "firth" not in self.options:
+            return super().penalty
+        ordinary = self.evaluate(self._crude).information.diagonal()
+        return Firth(partial(self._sum, information_slope), ordinary)
+
     def score_rows(self, z: FloatArray) -> FloatArray:
         self.sample.in_memory("The score of single rows")
         scores = self.likelihood.scores(self.sample, z)
@@ -257,9 +287,9 @@ class PoissonRates(CellModel, Regularizable):
         return scores
 
     def linear_likelihood(self) -> tuple[LinearPoisson, float | None]:
-        if self.population is not None:
+        if option := next((name for name in ("excess", "firth") if name in self.options), ""):
             raise SurvformError(
-                "fit_regularized() does not take excess=True. Use ridge() and fit()."
+                f"fit_regularized() does not take {option}=True. Use ridge() and fit()."
             )
         sample, weights = self.sample, self.sample.row_weights
         sums = weights * sample.response.events, weights * self.likelihood.exposure(sample)
@@ -278,13 +308,15 @@ class PoissonRates(CellModel, Regularizable):
         return self._crude
 
     def comparable(self) -> dict[str, Any]:
-        return super().comparable() | {"response": "counts" if self.of_counts else "follow-up"}
+        response = "counts" if self.of_counts else "follow-up"
+        return super().comparable() | {"response": response, "firth": "firth" in self.options}
 
     def facts(self) -> dict[str, str]:
+        penalty = {"Penalty": "Firth"} if "firth" in self.options else {}
         if self.of_counts:
-            return {}
+            return penalty
         name = "Person-time" if self.rates is None else "Expected events"
-        return {name: format_number(self.totals.size)}
+        return {name: format_number(self.totals.size)} | penalty
 
 
 def _shift(sample: Sample) -> FloatArray:
