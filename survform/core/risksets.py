@@ -113,7 +113,7 @@ class Scatter:
             if p not in self._cells:
                 self._cells[p] = np.add.outer(self.bins * p, np.arange(p)).ravel()
             sums = np.bincount(self._cells[p], x.ravel() * weights.repeat(p), (self.size + 1) * p)
-            return sums.reshape(-1, p)[:-1]
+            return sums.reshape(-1, p)[:-1]  # type: ignore[return-value]
         matrix = copy.copy(self._matrix[0])
         matrix.data = weights[self._matrix[1]]
         return (matrix @ x)[:-1]

@@ -29,7 +29,7 @@ class Segments:
     @classmethod
     def of(cls, sorted_codes: IntArray, size: int) -> "Segments":
         """The runs of each code in range(size)."""
-        return cls(np.searchsorted(sorted_codes, np.arange(size + 1)))
+        return cls(np.concatenate([[0], np.bincount(sorted_codes, minlength=size).cumsum()]))
 
     @cached_property
     def _all_single(self) -> bool:

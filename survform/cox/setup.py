@@ -36,7 +36,7 @@ def centred(x: FloatArray, strata: IntArray | None, means: FloatArray) -> FloatA
 
 
 def _by_blocks(column_sums: Callable[[FloatArray], FloatArray], x: FloatArray) -> FloatArray:
-    blocks = [x[rows] for rows in row_blocks(*x.shape, 2**19)]
+    blocks = [x[rows] for rows in row_blocks(len(x), x.shape[1], 2**19)]
     return sum(in_order(column_sums, blocks), np.zeros(x.shape[1]))
 
 
@@ -93,7 +93,7 @@ def pilot(likelihood: PartialLikelihood) -> PartialLikelihood | None:
     if n < PILOT_ROWS or sets.times.count.sum() < 20 * PILOT_STEP * likelihood.x.shape[1]:
         return None
     if strata is not None and n < 50 * PILOT_STEP * sets.times.n_strata:
-        rows = np.flatnonzero(strata // PILOT_STEP * PILOT_STEP == strata)  # quicker than %
+        rows = np.flatnonzero((np.arange(sets.times.n_strata) % PILOT_STEP == 0)[strata])
     else:
         rows = np.random.default_rng(0).integers(PILOT_STEP, size=n // PILOT_STEP)
         rows += np.arange(len(rows)) * PILOT_STEP

@@ -2,16 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from survform.core.arrays import FloatArray, IntArray, sum_by
+from survform.core.arrays import FloatArray, IntArray, row_blocks, sum_by
 from survform.core.errors import check_size
+from survform.core.parallel.threads import in_order
 from survform.core.saving import saved, saved_as
-from survform.core.times import count_up_to, distinct, whole_numbers
+from survform.core.times import BLOCK_TIMES, count_up_to, distinct, whole_numbers
 from survform.curves.runs import Runs, quotient
 
 
@@ -106,6 +107,26 @@ class Counts:
         by_status = exits.reshape(size, width).astype(float, order="F")
         places = Places(None if rows.entry is None else cell[n:], cell[:n])
         return cls(group, time, rows.n_groups, by_status, entered, plain), places
+
+    @classmethod
+    def without_places(cls, rows: Rows) -> "Counts":
+        """As `of`. Plain rows go straight into a table, whose empty cells are then left out."""
+        plain = rows.entry is None and rows.weights is None and rows.n_causes == 1
+        ranked = _on_a_grid(rows.exit) if plain else None
+        if ranked is None or (size := 2 * rows.n_groups * len(ranked[1])) > len(rows.exit):
+            return cls.of(rows)[0]
+        place, grid = ranked
+
+        def tally(block: slice) -> IntArray:
+            cell = rows.group[block] * len(grid) + place[block]
+            return np.bincount(2 * cell + rows.status[block], minlength=size)
+
+        blocks = row_blocks(len(place), cells=max(BLOCK_TIMES, size))
+        table = reduce(np.add, in_order(tally, blocks)).reshape(-1, 2)
+        used = np.flatnonzero(table[:, 0] + table[:, 1])
+        group, rank = np.divmod(used, len(grid))
+        exits = table.take(used, axis=0).astype(float, order="F")
+        return cls(group, grid[rank], rows.n_groups, exits, None, None)
 
     @classmethod
     def combine(cls, parts: Sequence["Counts"]) -> "Counts":

@@ -262,7 +262,7 @@ def _people(sample: Sample, rows: Rows) -> dict[str, Any]:
 
 
 def _counted(sample: Sample, groups: Groups) -> Counts:
-    return Counts.of(rows_of(sample, groups))[0]
+    return Counts.without_places(rows_of(sample, groups))
 
 
 def _rows_counted(sample: Sample, groups: Groups) -> Counts:

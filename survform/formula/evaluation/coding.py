@@ -3,6 +3,7 @@
 import ast
 import itertools
 import math
+import operator
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
@@ -96,7 +97,7 @@ class Coding:
             block = np.empty((p, rows.stop - rows.start))
             for target, column in zip(block, self.columns, strict=True):
                 parts = [_part(values[factor][rows], choice) for factor, choice in column.parts]
-                target[:] = reduce(np.multiply, parts or [1])
+                target[:] = reduce(operator.mul, parts) if parts else 1
             matrix[rows] = block.T
 
         for_each(fill, row_blocks(n, min(p, 256), FILLED_CELLS))

@@ -28,7 +28,7 @@ Column: TypeAlias = Any
 
 MAX_CODES = 10
 SAS_ZERO = 16.0**-65  # what pd.read_sas makes of a 0 in a transport file
-THREAD_ROWS = 2**17  # that a thread reads at a time
+THREAD_ROWS = 250_000  # that a thread reads at a time
 
 
 def clean(values: Any, name: str) -> Column:
@@ -66,6 +66,19 @@ def _floats(values: Any) -> FloatArray:
     floats = as_floats(values)
     floats[floats == SAS_ZERO] = 0
     return floats
+
+
+def _copies(columns: list[Any]) -> Any:
+    """As `clean` of like columns, in one array, which is quicker to get and to fill than many."""
+    copies = np.empty((len(columns), len(columns[0])), columns[0].dtype)
+
+    def fill(rows: slice) -> None:
+        block = np.stack([column[rows] for column in columns], out=copies[:, rows])
+        if block.dtype == float:
+            block[block == SAS_ZERO] = 0
+
+    for_each(fill, row_blocks(copies.shape[1], cells=THREAD_ROWS))
+    return copies
 
 
 def _dates(values: Any, name: str = "") -> Column:
@@ -370,21 +383,15 @@ class Frame:
                 self.text.add(name)
 
     def add_all(self, given: Iterable[tuple[str, Any]]) -> None:
-        """`add` each. The doubles share one array, which is quicker to get and to fill than many."""
-        doubles = {}
+        """`add` each, copying those of numpy's two usual types together."""
+        usual: dict[Any, dict[str, Any]] = {np.dtype(float): {}, np.dtype(np.int64): {}}
         for name, values in given:
-            if is_plain_array(values) and values.dtype == float:
-                self.columns[name] = doubles[name] = values
+            if is_plain_array(values) and values.dtype in usual:
+                self.columns[name] = usual[values.dtype][name] = values
             else:
                 self.add(name, values)
-        copies = np.empty((len(doubles), self.n))
-
-        def fill(rows: slice) -> None:
-            block = np.stack([values[rows] for values in doubles.values()], out=copies[:, rows])
-            block[block == SAS_ZERO] = 0
-
-        for_each(fill, row_blocks(self.n if doubles else 0, cells=THREAD_ROWS))
-        self.columns.update(zip(doubles, copies, strict=True))
+        for alike in filter(None, usual.values()):
+            self.columns.update(zip(alike, _copies(list(alike.values())), strict=True))
 
     def take(self, rows: Any) -> "Frame":
         """Some rows, by position, mask or slice."""

@@ -256,7 +256,8 @@ def _risk_sets(sets: Groups, sample: Sample) -> RiskSets:
     count = np.bincount(sets.codes.compress(case), minlength=len(sets))
     used, stop = np.flatnonzero(count), np.cumsum(np.sign(count))
     times = EventTimes(np.ones(len(used)), used, count[used], len(sets))
-    return RiskSets(times, (stop - np.sign(count))[sets.codes], stop[sets.codes], case)
+    first, stop = np.array([stop - np.sign(count), stop]).take(sets.codes, axis=1)
+    return RiskSets(times, first, stop, case)
 
 
 def _as_follow_up(sample: Sample) -> Sample:

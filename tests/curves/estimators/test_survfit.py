@@ -225,3 +225,14 @@ def test_curves_print_and_pickle():
 def test_refusals(call, message):
     with pytest.raises(sf.SurvformError, match=message):
         call()
+
+
+@pytest.mark.parametrize("unit", [1, 0.1])
+def test_many_plain_rows_are_counted_as_weighted_ones_are(monkeypatch, unit):
+    monkeypatch.setattr("survform.curves.counts.BLOCK_TIMES", 700)
+    rng = np.random.default_rng(1)
+    group, event = rng.integers(3, size=3000), rng.integers(2, size=3000)
+    data = {"t": unit * (5 + 2 * rng.integers(20 + 9 * group)), "d": event, "g": group}
+    plain = sf.survfit("Surv(t, d) ~ g", data).summary_frame()
+    weighted = sf.survfit("Surv(t, d) ~ g", data, weights=np.ones(3000)).summary_frame()
+    pd.testing.assert_frame_equal(plain, weighted, check_exact=True)
