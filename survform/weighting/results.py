@@ -1,5 +1,6 @@
 """Estimated weights, and the checks of them that a paper reports."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -32,7 +33,7 @@ class Treatments:
     probability : DataFrame
         With a column for each treatment.
     covariates : DataFrame
-        The design, without its intercept.
+        The design, without its intercept and with the reference of three or more levels.
     stabilizer : array
         The numerator of each row's own factor.
     """
@@ -170,17 +171,23 @@ class Weights(EstimatedWeights, Displayed):
             columns=["group", "n", "ess", "mean", "min", "max"],
         )
 
-    def balance(self) -> pd.DataFrame:
+    def balance(self, *, labels: LabelMap = None) -> pd.DataFrame:
         """Tabulate each covariate's standardized mean difference, before and after weighting.
 
         It is the second treatment's mean less the first's, or among three or more the highest
         less the lowest. Both are in units of the pooled standard deviation before weighting, so
         that only a change in the means shows. Visits are pooled.
 
+        Parameters
+        ----------
+        labels : dict, optional
+            Words for columns, and for levels, as in {"sex=1": "Women"}.
+
         Returns
         -------
         DataFrame
-            `smd_before, smd_after`, with a row for each column of the propensity model.
+            `smd_before, smd_after`, with a row for each column of the propensity model, and for
+            the reference of a factor that has three or more levels.
 
         Examples
         --------
@@ -193,7 +200,8 @@ class Weights(EstimatedWeights, Displayed):
         sex           0.34      -0.00
         """
         own = self._treatments("balance()")
-        return own.differences(self.base[own.rows], self._whole[own.rows])
+        table = own.differences(self.base[own.rows], self._whole[own.rows])
+        return table if labels is None else table.rename(lambda name: _column_label(name, labels))
 
     def plot(
         self,
@@ -230,9 +238,9 @@ class Weights(EstimatedWeights, Displayed):
             return self._plot_spread(ax, labels)
         own = self._treatments(f"plot({kind!r})")
         if kind != "overlap":
-            if not len(table := self.balance()):
+            if not len(table := self.balance(labels={} if labels is None else labels)):
                 raise SurvformError("The model has no terms, so there is no balance to plot.")
-            return draw_balance(table.rename(index=lambda name: _column_label(name, labels)), ax)
+            return draw_balance(table, ax)
         names = [level_label(own.name, level, labels) for level in own.probability.columns]
         score = own.probability.iloc[:, -1].to_numpy()
         rows = {"before": self.base[own.rows], "after": self._whole[own.rows] / own.stabilizer}
@@ -310,4 +318,6 @@ def _column_label(name: str, labels: LabelMap) -> str:
     term, found, level = name.partition("[T.")
     if found and level.endswith("]") and "[" not in level:
         return f"{labelled(term, labels)}: {level_label(term, level[:-1], labels)}"
+    if name not in (labels or {}) and (part := re.fullmatch(r"([^][]+\))\[(\d+)\]", name)):
+        return f"{labelled(part[1], labels)}, part {int(part[2]) + 1}"
     return labelled(name, labels)

@@ -165,7 +165,6 @@ def ipw(
     everywhere = np.zeros((len(source), influence.shape[1]))
     everywhere[rows] = influence
     names = sample.design.codings[MAIN].names
-    covariates = pd.DataFrame(sample.exog, columns=names).drop(columns="Intercept", errors="ignore")
     target = {"ate": "everyone", "att": f"those with {name.label} = {levels[focus]}"}
     note = (
         f"{'Stabilized weights' if stabilized else 'Weights'} for {formula.strip()}, to resemble "
@@ -184,10 +183,29 @@ def ipw(
         slopes=visits.running(rows, slopes, unknown=0),
         influence=everywhere,
         treatments=Treatments(
-            name.label, rows, received, pd.DataFrame(p, columns=levels), covariates, numerator
+            name.label,
+            rows,
+            received,
+            pd.DataFrame(p, columns=levels),
+            _covariates(sample),
+            numerator,
         ),
         time=None if visits.time is None else visits.time.rename(_name(time)),
     )
+
+
+def _covariates(sample: Sample) -> pd.DataFrame:
+    """The model's columns, and the reference among three or more levels, which may be the worst."""
+    coding, columns = sample.design.codings[MAIN], {}
+    for term, at in coding.terms.items():
+        (factor, _), *others = coding.columns[at[0]].parts
+        if len(at) > 1 and not others and factor in coding.levels:
+            codes = np.array([coding.columns[k].parts[0][1] for k in at])
+            if len(lacking := np.flatnonzero(~codes.any(axis=0))) == 1 and codes.min() == 0:
+                level = coding.levels[factor][lacking[0]]
+                columns[f"{term}[T.{level}]"] = 1 - sample.exog[:, at].sum(axis=1)
+        columns |= {coding.columns[k].name: sample.exog[:, k] for k in at}
+    return pd.DataFrame(columns, range(len(sample)))
 
 
 def _name(time: Any) -> str:

@@ -240,3 +240,13 @@ def test_rows_that_were_sorted_after_the_weights_are_refused():
 def test_weights_from_rows_are_doubted_in_an_analysis_of_subjects():
     with pytest.warns(sf.SurvformWarning, match="each row as a person"):
         sf.coxph("Surv(start, stop, lost) ~ a", LONG, id="id", weights=sf.ipw("a ~ ill", LONG))
+
+
+def test_the_balance_has_every_level_of_a_factor_and_words_for_a_spline():
+    data = TWO.assign(g=np.array(list("pqr"))[np.arange(300) % 3])
+    first, second = (sf.ipw(f"a ~ {g} + rcs(x, 3)", data) for g in ("g", "C(g, ref='q')"))
+    table = first.balance(labels={"g": "Grade", "g=p": "Poor", "x": "Age"})
+    splines = ["Age (spline), part 1", "Age (spline), part 2"]
+    assert list(table.index) == ["Grade: Poor", "Grade: q", "Grade: r", *splines]
+    assert_close(table, second.balance().to_numpy()[[1, 0, 2, 3, 4]])
+    assert len(sf.ipw("a ~ C(g, Sum)", data).balance()) == 2
