@@ -17,6 +17,7 @@ from survform.formula.call import Call
 from survform.formula.evaluation.design import Design
 from survform.formula.evaluation.surv import DAYS
 from survform.formula.input.columns import MAX_CODES
+from survform.formula.input.weights import EstimatedWeights
 from survform.formula.sample.sample import Sample
 from survform.formula.syntax.expression import Expression, column_name
 from survform.formula.syntax.spelling import split_sides
@@ -106,6 +107,8 @@ def table2(
     per = checked_per(per)
     given = {"weights": weights, "id": id, "subset": subset}
     options |= {name: value for name, value in given.items() if value is not None}
+    weighted = isinstance(weights, EstimatedWeights)
+    adjust = {"Weighted" if weighted else "Crude": "1"} if adjust is None else adjust
     function, terms = getattr(model, "from_formula", model), _adjustments(adjust)
     if not callable(function) or not isinstance(formula, str):
         raise SurvformError('Write table2("Surv(time, event) ~ exposure", data, model=sf.coxph).')
@@ -149,7 +152,8 @@ def table2(
             )
     rows = pd.concat(parts, ignore_index=True)
     rows["rate"] *= per
-    notes = model_notes(fits, [exposure.label], labels, restricted, "unadjusted")
+    plain = "adjusted by the weights alone" if weighted else "unadjusted"
+    notes = model_notes(fits, [exposure.label], labels, restricted, plain)
     levels = max((part["level"].tolist() for part in parts), key=len)
     scored = trend.checked_scores(scores, [""] if binary else levels)
     tests = trend.tests(fits, exposure, scored, alpha)
@@ -180,7 +184,6 @@ def _one_transition(call: Call) -> Call:
 
 def _adjustments(adjust: Any) -> dict[str, str]:
     """What each model adds to the formula."""
-    adjust = {"Crude": "1"} if adjust is None else adjust
     if isinstance(adjust, Mapping) and adjust:
         lists = {str(k): v if isinstance(v, list | tuple) else [v] for k, v in adjust.items()}
         if all(isinstance(term, str) for terms in lists.values() for term in terms):

@@ -223,3 +223,10 @@ def test_a_trend_over_the_alphabet_gets_a_warning(names):
     scored = sf.table2(formula, text, scores=dict(zip(names, [1, 2, 3], strict=True)))
     numbered = sf.table2(formula, data.assign(size=np.array(["T1", "T2", "T3"])[band]))
     assert_close(scored.trend["statistic"], numbered.trend["statistic"])
+
+
+def test_a_ratio_under_propensity_weights_is_not_called_crude():
+    data = sf.datasets.load("melanoma")
+    table = sf.table2("Surv(days, dc != 2) ~ ulc", data, weights=sf.ipw("ulc ~ age", data))
+    assert set(table.frame["model"]) == {"Weighted"}
+    assert table.notes[0] == "Adjusted by the weights alone."
