@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from itertools import groupby
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -36,13 +36,11 @@ class Layout:
             names = [name or "" for name in frame.index.names]
             frame = frame.reset_index(names=names, allow_duplicates=True)
 
-        def cell(value: Any, name: Any) -> str:
-            if isinstance(value, float):
-                return (pvalue if str(name).endswith("pvalue") else _number)(value)
-            return "" if pd.isna(value) is True else str(value)
-
-        rows = frame.itertuples(index=False)
-        return cls(list(map(str, frame)), [Row(list(map(cell, r, frame.columns))) for r in rows])
+        x = frame.select_dtypes(float).to_numpy(float, na_value=np.nan)
+        x = x[np.abs(x) < 1e12]
+        places = next((k for k in range(5) if (x.round(k) == x).all()), 0)
+        columns = (_cells(column, places) for _, column in frame.items())
+        return cls(list(map(str, frame)), [Row(list(row)) for row in zip(*columns, strict=True)])
 
     @property
     def spans(self) -> list[tuple[str, int, int]]:
@@ -65,8 +63,20 @@ class Layout:
         return [max(column) for column in zip(heads, *body, strict=True)]
 
 
-def _number(value: float) -> str:
-    return "" if np.isnan(value) else format_number(value)
+def _cells(column: pd.Series, places: int) -> list[str]:
+    """A column as text. Its frame was rounded to some `places`, or with 0 was not."""
+    fixed = places > 0 and column.dtype.kind == "f" and (column % 1).any()
+
+    def number(value: float) -> str:
+        if not str(column.name).endswith("pvalue"):
+            return f"{value:z.{places}f}" if fixed else format_number(value + 0.0)
+        if places in (1, 2):  # so a P of 0 is not known to be below 0.001
+            return f"{value:.{places}f}" if value else f"<{0.1**places:g}"
+        return pvalue(value)
+
+    return [
+        "" if pd.isna(v) is True else number(v) if isinstance(v, float) else str(v) for v in column
+    ]
 
 
 def count(value: float) -> str:

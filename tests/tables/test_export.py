@@ -124,3 +124,10 @@ def test_labels_replace_columns_and_nothing_else(term, words):
         "log(dose)": "Log dose",
     }
     assert labelled(term, labels) == words
+
+
+def test_a_rounded_frame_keeps_its_decimals_and_claims_no_smaller_p(tmp_path):
+    frame = pd.DataFrame({"time": 5.0, "gap": [0.1049, -0.001], "pvalue": [0.004, 0.0504]})
+    sf.save_report(tmp_path / "t.csv", {"Rounded": frame.round(2), "Whole": frame})
+    lines = (tmp_path / "t.csv").read_text().splitlines()
+    assert {"5,0.10,<0.01", "5,0.00,0.05", "5,0.1049,0.004"} <= set(lines)
