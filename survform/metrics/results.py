@@ -226,7 +226,8 @@ def _outcomes(fit: Any, data: Any, at: float, cause: Any, **options: Any) -> Sam
         if unknown.any():
             raise SurvformError(
                 f"The fit predicts no risk by at={at:g} for {unknown.sum():,} rows: its follow-up, or "
-                "that of their stratum, ends before then. Give an earlier at=."
+                "that of their stratum, ends before then. Give an earlier at=, in the unit of "
+                f"{design.response.label}."
             )
     clusters = "".join(f" + cluster({e.spelling})" for e in design.role("cluster"))
     with pinned(variables_of(design)):

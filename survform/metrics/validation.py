@@ -217,14 +217,18 @@ class Validation(Displayed):
         if not isinstance(other, Validation):
             raise SurvformError("compare() takes another result of validate().")
         mine, theirs = self._scored.outcome, other._scored.outcome
-        if not self._rows.equals(other._rows) or not all(
-            np.array_equal(getattr(mine, name), getattr(theirs, name))
-            for name in mine.__dataclass_fields__
-        ):
+        if not self._rows.equals(other._rows) or self.at != other.at:
             raise SurvformError(
-                "compare() needs the same rows in the same order, with the same outcome, weights and "
-                f"at=. These have {len(self._rows):,} rows at {self.at:g}, and {len(other._rows):,} "
-                f"at {other.at:g}. Validate both on the rows that are complete for both."
+                "compare() needs the same rows in the same order, and the same at=. These have "
+                f"{len(self._rows):,} rows at {self.at:g}, and {len(other._rows):,} at {other.at:g}. "
+                "Validate both at one time, on the rows that are complete for both."
+            )
+        fields = mine.__dataclass_fields__
+        if not all(np.array_equal(getattr(mine, name), getattr(theirs, name)) for name in fields):
+            raise SurvformError(
+                "These have the same rows, but other outcomes or weights, as when only one has "
+                'competing risks. Put each model\'s 1 - fit.predict(data, "survival", times=at) in a '
+                "column, and give both to sf.validate() with the same response."
             )
         if self._optimism or other._optimism:
             warn(

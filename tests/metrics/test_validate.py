@@ -222,3 +222,10 @@ def test_curves_share_axes_and_are_saved(kind):
     a, b = (getattr(validate(GBSG, risk, 1826), kind)() for risk in "ab")
     ax = b.plot(pickle.loads(pickle.dumps(a)).plot(labels={"a": "Nodes"}), label="Receptors")
     assert [text.get_text() for text in ax.get_legend().get_texts()][-2:] == ["Nodes", "Receptors"]
+
+
+def test_comparing_with_and_without_competing_risks_says_what_differs():
+    data = sf.datasets.load("melanoma").eval("risk = thick / (thick + 800)")
+    competing = sf.validate("Surv(days, dc, censored=2) ~ risk", data, 1826, cause=1)
+    with pytest.raises(sf.SurvformError, match="other outcomes or weights"):
+        sf.validate("Surv(days, dc == 1) ~ risk", data, 1826).compare(competing)
