@@ -8,6 +8,7 @@ import pytest
 
 import survform as sf
 from survform.regularized.folds import assign_folds
+from tests.contract.analyses import COHORT, MODELS
 from tests.reference import assert_close, read_data, stored
 
 R, PBC, INFERT = stored("other_penalties"), read_data("pbc"), read_data("infert")
@@ -26,6 +27,15 @@ def test_a_spline_in_a_discrete_hazard_is_that_of_mgcv():
     fit = sf.discrete_hazard(f"Surv(time, status == 2) ~ {SPLINE}", PBC, **options).fit()
     assert_close(fit.params, R["discrete_spline"]["coef"])
     assert_close(fit.bse, R["discrete_spline"]["se"])
+
+
+@pytest.mark.parametrize("name", ["finegray", "discrete_hazard"])
+def test_a_penalty_tells_collinear_columns_apart(name):
+    one, twins = (
+        MODELS[name].call(COHORT.assign(twin=COHORT.x), terms).fit().params
+        for terms in ("ridge(x, theta=20)", "ridge(x, twin, theta=40)")
+    )
+    assert_close(twins.iloc[-2:], [one.iloc[-1] / 2] * 2)
 
 
 @pytest.mark.slow

@@ -230,6 +230,8 @@ class DiscreteHazard(CellModel):
         """The sample without the columns that the intercepts or earlier columns account for."""
         self.rows, design = sample, sample.design
         keep = estimable(self.cells.gram())[self.cells.size :]
+        penalized = {factor.label for factor in design.penalties}  # which a penalty tells apart
+        keep |= np.array([column.term in penalized for column in design.coding.columns], dtype=bool)
         if keep.all():
             return sample
         self.shift = self.shift[keep]
