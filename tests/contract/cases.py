@@ -17,6 +17,7 @@ from tests.contract.analyses import (
     MODELS,
     STATISTICS,
     SURV,
+    TOOLS,
     Analysis,
     model,
 )
@@ -172,7 +173,8 @@ ANALYSES = {name: analysis for name, analysis in ALL.items() if name != "frailty
     "lexis": drawn(sf.lexis, "tcut(age + 1, [40, 60, 99]) + tcut(0, [0, 9, 99])"),
     "timeline": drawn(sf.timeline, "g"),
 }  # fmt: skip
-FUNCTIONS = {name: Case(analysis) for name, analysis in ANALYSES.items()}
+LAST = [*TOOLS, "impute", "ipw", "ipcw", "tmerge", "lexis", "timeline"]
+FUNCTIONS = {name: Case(ANALYSES[name]) for name in sorted(ANALYSES, key=LAST.__contains__)}
 FUNCTIONS["ipcw"] = replace(FUNCTIONS["ipcw"], data=HALVES)
 REGRESSIONS = [name for name in ANALYSES if name in MODELS or name in ("statecox", "pseudoreg", "aareg")]  # fmt: skip
 # Where a function spells an option in its own way, or needs something beside it.

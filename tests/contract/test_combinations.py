@@ -1,12 +1,21 @@
 """Every function, response and special term together either works or is refused by name."""
 
+import inspect
+
 import pytest
 
+import survform as sf
 from tests.contract.analyses import ALL, STATISTICS
-from tests.contract.cases import RESPONSES, TERMS, Case
+from tests.contract.cases import FUNCTIONS, RESPONSES, TERMS, Case
 from tests.contract.options import PAGE, TABLES, attempt, place
 
 QUICK = ("responses", "terms", "rows", "fitting")
+
+
+def test_every_function_that_takes_a_formula_has_a_row():
+    functions = filter(lambda name: inspect.isroutine(getattr(sf, name)), sf.__all__)
+    takes = {f for f in functions if "formula" in inspect.signature(getattr(sf, f)).parameters}
+    assert takes == FUNCTIONS.keys()
 
 
 @pytest.mark.parametrize(
