@@ -176,7 +176,7 @@ class RiskSets:
         With late entry, a stratum is never cut.
         """
         step, times = max(size // 256, 1), self.times
-        cuts = np.sort(self.stop[::step])[:: size // step]
+        cuts = np.sort(self.stop[::step])[:: -(-size // step)]
         cuts = cuts[1:][cuts[1:] < len(times)]
         if self._waiting is not None:
             cuts = times.segments.bounds[times.stratum[cuts]]

@@ -1,5 +1,6 @@
 """The partial likelihood of many rows, in parts that fit in the cache and run on threads."""
 
+import math
 from collections.abc import Sequence
 from itertools import pairwise
 
@@ -19,7 +20,7 @@ from survform.cox.likelihood import (
     less_denominators,
 )
 
-PART_ROWS = 100_000
+PART_ROWS = 128_000
 MANY_SUMS = 400_000  # event times x columns, beyond which their sums outgrow the cache
 NO_SHIFT = np.zeros(1)
 
@@ -27,11 +28,12 @@ NO_SHIFT = np.zeros(1)
 def in_parts(whole: PartialLikelihood) -> "Parts | PartialLikelihood":
     """The same likelihood, cut up if it is large."""
     sets, (n, p) = whole.sets, whole.x.shape
-    if n < 2 * PART_ROWS or type(sets) is not RiskSets:
+    if n < PART_ROWS or type(sets) is not RiskSets:
         return whole
-    if len(sets.times) * p >= MANY_SUMS and len(cuts := sets.cuts(PART_ROWS)) > 4:
+    size = -(-n // (4 * math.ceil(n / PART_ROWS / 4)))  # so that 2 or 4 threads have equal shares
+    if len(sets.times) * p >= MANY_SUMS and len(cuts := sets.cuts(size)) > 4:
         return Spans(whole, sets.spans(cuts))
-    blocks = row_blocks(n, 1, max(PART_ROWS, 4 * len(sets.times)))
+    blocks = row_blocks(n, 1, max(size, 4 * len(sets.times)))
     return Parts(whole, [(sets.take(rows), rows) for rows in blocks])
 
 

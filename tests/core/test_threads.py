@@ -55,6 +55,18 @@ def test_a_pool_of_processes_has_one_thread_in_each():
         assert pool.submit(threads.thread_count).result() == 1
 
 
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="there is no fork")
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
+def test_a_forked_process_does_not_wait_for_its_parents_threads():
+    sf.set_threads(2)
+    threads.for_each(abs, range(9))
+    child = multiprocessing.get_context("fork").Process(target=threads.for_each, args=(abs, [1, 2]))
+    child.start()
+    child.join(30)
+    child.kill()
+    assert child.exitcode == 0
+
+
 def test_results_come_in_order_and_few_wait():
     begun, names = [], set()
 
@@ -74,10 +86,10 @@ def test_a_block_has_the_callers_floating_point_rules_and_its_error_leaves_nothi
     def blas():
         return (threads._openblas() or [int])[0]()
 
-    before = threading.active_count(), blas()
+    before = blas()
     with np.errstate(divide="raise"), pytest.raises(FloatingPointError):
         threads.for_each(lambda k: np.log(np.array([float(k)])), [3, 2, 1, 0])
-    assert (threading.active_count(), blas()) == before
+    assert blas() == before
 
 
 @pytest.mark.parametrize(

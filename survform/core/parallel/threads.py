@@ -11,10 +11,10 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -124,8 +124,14 @@ def in_order(function: Callable[[Block], Result], blocks: Iterable[Block]) -> It
         yield from map(function, blocks)
         return
     with one_blas_thread():
-        count = min(thread_count(), len(blocks))
+        count = thread_count()
         yield from map(function, blocks) if count == 1 else _on_threads(function, blocks, count)
+
+
+@lru_cache(maxsize=1)
+def _pool(count: int, process: int) -> ThreadPoolExecutor:
+    """Threads are dear to start, so they are kept. A forked process has none of its parent's."""
+    return ThreadPoolExecutor(count, "survform")
 
 
 def _on_threads(
@@ -137,15 +143,16 @@ def _on_threads(
         with np.errstate(**errors):
             return function(block)
 
-    # The threads end with the work, so a later fork is safe.
-    with ThreadPoolExecutor(count, "survform") as pool:
-        waiting: deque[Future[Result]] = deque()
+    pool, waiting = _pool(count, os.getpid()), deque[Future[Result]]()
+    try:
         for block in blocks:
             waiting.append(pool.submit(work, block))
             if len(waiting) > 2 * count:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()
+    finally:
+        wait([future for future in waiting if not future.cancel()])
 
 
 def for_each(function: Callable[[Block], object], blocks: Iterable[Block]) -> None:
