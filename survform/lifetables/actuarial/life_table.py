@@ -176,7 +176,8 @@ def lifetable(
     Parameters
     ----------
     formula : str
-        A `Surv()` or `Grouped()` response, and terms whose combinations are the groups.
+        A `Surv()` or `Grouped()` response, and terms whose combinations are the groups. With
+        `Surv()`, `cluster()` makes the standard errors robust.
     data : DataFrame
         With `Surv()`, a Dask DataFrame is counted partition by partition.
     breaks : list of float

@@ -290,7 +290,8 @@ def pyears(
     ----------
     formula : str
         A `Surv()` response, and fixed factors, `after()` and `tcut()` terms whose combinations
-        are the cells. Person-time is in the response's unit.
+        are the cells. Person-time is in the response's unit. `cluster()` makes the confidence
+        intervals robust.
     data : DataFrame
         It may be a Dask DataFrame.
     weights : str or array, optional
