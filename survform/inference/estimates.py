@@ -3,7 +3,7 @@
 import itertools
 import sys
 from collections.abc import Callable, Iterable, Sequence
-from functools import cached_property
+from functools import lru_cache
 from types import SimpleNamespace
 from typing import Any, NoReturn
 
@@ -21,6 +21,12 @@ from survform.core.newton import Optimum
 from survform.formula.arguments import Hypothesis, Numbers
 from survform.formula.evaluation.coding import constraints
 from survform.inference.record import FitRecord, Model, of_parameters
+
+
+@lru_cache(maxsize=16)
+def _as_index(names: tuple[str, ...]) -> pd.Index:
+    """Kept, since in a loop of small fits pandas takes a twentieth of the time to make it."""
+    return pd.Index(names, dtype=str)
 
 
 @strict_keywords
@@ -45,12 +51,9 @@ class Estimates(GenericLikelihoodModelResults):
         optimum = self._z, self._information, self._llf, self.converged, self._infinite
         return FitRecord(self.model, self._params, self._cov, *optimum, self._notes)
 
-    @cached_property
-    def _index(self) -> pd.Index:
-        return pd.Index(self.model.names, dtype=str)
-
     def _series(self, values: FloatArray) -> pd.Series:
-        return pd.Series(np.array(values, dtype=float), self._index.view(), copy=False)
+        index = _as_index(tuple(self.model.names)).view()
+        return pd.Series(np.array(values, dtype=float), index, copy=False)
 
     @property
     def params(self) -> pd.Series:

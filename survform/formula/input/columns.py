@@ -164,11 +164,15 @@ def decoded(level: Any) -> Any:
 
 def _code_arrow_text(text: Any) -> tuple[IntArray, Any]:
     """As `factorize`. Looking up the usual words is quicker than finding them, and is shared out."""
+    words = text.__arrow_array__()
     if len(text) <= THREAD_ROWS:
-        return text.factorize()
+        if words.null_count or words.num_chunks != 1:
+            return text.factorize()
+        coded = words.chunk(0).dictionary_encode()  # as pandas does, less its wrapping
+        return coded.indices.to_numpy(), coded.dictionary.to_pylist()
     from pyarrow.compute import index_in
 
-    words, codes = text.__arrow_array__(), np.empty(len(text), dtype=np.intp)
+    codes = np.empty(len(text), dtype=np.intp)
     usual = words[:: len(text) // 1000 + 1].drop_null().unique()
 
     def look_up(rows: slice) -> None:
