@@ -30,7 +30,7 @@ def format_number(value: float) -> str:
     return f"{value:.0f}" if 1e4 <= abs(value) + 0.5 < 1e12 else f"{value:.4g}"
 
 
-def format_ratio(ratio: float, lower: float, upper: float, between: str = "-") -> str:
+def format_ratio(ratio: float, lower: float, upper: float) -> str:
     """A ratio with its confidence interval, as in "1.27 (1.09-1.48)"; nothing for NaN."""
 
     def number(value: float) -> str:
@@ -44,7 +44,7 @@ def format_ratio(ratio: float, lower: float, upper: float, between: str = "-") -
     if 0.1 <= ratio < 100 and 0 < (width := upper - lower) < 0.03:
         digits = min(int(np.ceil(np.log10(3 / width))), 9)  # enough to tell the limits apart
         texts = [f"{value:.{digits}f}" for value in (ratio, lower, upper)]
-    between = " to " if between == "-" and "e" in texts[1] + texts[2] else between
+    between = " to " if "e" in texts[1] + texts[2] else "-"
     return f"{texts[0]} ({texts[1]}{between}{texts[2]})"
 
 

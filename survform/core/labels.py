@@ -93,4 +93,5 @@ def time_axis(text: str, labels: LabelMap) -> str:
     """The title of an axis of time, or the label of the column that it was made from."""
     plain = ["time", "t", "stop", "exit", "futime"] * (text == "Time")
     names = [text, *re.findall(r"^Time \((\w+)\)$", text), *plain]
-    return next(filter(None, (label_of(name, labels, "") for name in names)), text)
+    dated = re.sub(r"(?<=^Time since ).+(?= \(\w+\)$)", lambda m: labelled(m[0], labels), text)
+    return next(filter(None, (label_of(name, labels, "") for name in names)), dated)

@@ -10,7 +10,7 @@ from scipy import special
 from survform.core.arrays import FloatArray, as_floats
 from survform.core.display import Displayed, Section, critical_value
 from survform.core.errors import SurvformError, check_size
-from survform.core.labels import LabelMap, label_of
+from survform.core.labels import LabelMap, label_of, labelled, level_label
 from survform.core.linalg import row_variances
 from survform.core.saving import saved
 from survform.formula.arrays import named_columns
@@ -22,6 +22,15 @@ from survform.plots.forest import forest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+TITLES = {
+    "linear": "Linear predictor",
+    "risk": "exp(linear predictor)",
+    "survival": "Survival probability",
+    "cumhaz": "Cumulative hazard",
+    "incidence": "Cumulative incidence",
+    "rmst": "Restricted mean survival time",
+}
 
 
 class PredictionRecord(NamedTuple):
@@ -53,6 +62,8 @@ class Prediction(Displayed):
     # The scale on which the intervals are symmetric; "probability" is the log, cut off at 1.
     _scale: Literal["identity", "log", "probability", "logit"] = "identity"
     _df_design: int | None = field(default=None, kw_only=True)
+    _title: str = field(default="Predicted value", kw_only=True)
+    _varying: dict[str, list[Any]] | None = field(default=None, kw_only=True)  # names the rows
 
     @property
     def record(self) -> PredictionRecord:
@@ -62,6 +73,19 @@ class Prediction(Displayed):
     def with_df(self, df_design: int | None) -> Self:
         """The same, with confidence intervals by Student's t on a survey's degrees of freedom."""
         return replace(self, _df_design=df_design)
+
+    def titled(self, fit: Fit, newdata: Any, which: str) -> Self:
+        """The same, with the words for its plot; for authors of models."""
+        size, varying = len(self._index), {}
+        if size <= MOST_IN_LEGEND and isinstance(newdata, dict | pd.DataFrame):
+            given = [c for c in newdata if c in fit.design.columns]
+            rows = pd.DataFrame(
+                {c: [*newdata[c]] for c in given if np.shape(newdata[c]) == (size,)}
+            )
+            rows = rows.loc[:, rows.nunique(dropna=False) > 1]
+            if rows.shape[1] <= 2 and not rows.duplicated().any():
+                varying = rows.to_dict("list")
+        return replace(self, _title=TITLES.get(which, which.capitalize()), _varying=varying)
 
     def _labelled(self, values: Any) -> Any:
         if self._columns is None:
@@ -151,7 +175,8 @@ class Prediction(Displayed):
         """Draw the predictions for up to 24 rows, with their confidence intervals.
 
         With several times or quantiles each row is a line through its predictions, and otherwise
-        it is a point. Rows are named by the index of the new data.
+        it is a point. Rows are named by the index of the new data; where that is only numbers, by
+        the one or two covariates in which they differ.
 
         Parameters
         ----------
@@ -180,11 +205,15 @@ class Prediction(Displayed):
                 f"{len(self._index):,}. Give get_prediction() new data with a few chosen rows."
             )
         table = self.summary_frame(alpha).reset_index(drop=True)
+        values = [
+            [f"{labelled(name, labels)}={level_label(name, value, labels)}" for value in column]
+            for name, column in (self._varying or {}).items()
+        ] or [[f"Row {row}" for row in self._index]]
         names = [
-            label_of(row, labels, f"Row {row}" if pd.api.types.is_integer(row) else None)
-            for row in self._index
+            label_of(row, labels, ", ".join(words) if pd.api.types.is_integer(row) else None)
+            for row, *words in zip(self._index, *values, strict=True)
         ]
-        title = label_of("predicted", labels, "Predicted value")
+        title = label_of("predicted", labels, self._title)
         if self._columns is None or len(self._columns) == 1:
             rows = table.assign(ratio=table["predicted"], term=names, level="", reference=False)
             return forest(rows, xlabel=title, alpha=alpha, ax=ax, log=False, null=False)

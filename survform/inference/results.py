@@ -394,7 +394,8 @@ class Results(saving.Enveloped, Comparable):
            predicted     se  lower  upper
         0      1.927  0.458   1.21   3.07
         """
-        return self._prediction(newdata, which, times, errors=True).with_df(self.df_design)
+        found = self._prediction(newdata, which, times, errors=True)
+        return found.with_df(self.df_design).titled(self.record, newdata, which)
 
     def bootstrap(
         self, nrep: int = 200, *, statistic: Callable[[Any], Any] | None = None, seed: Seed = None

@@ -173,7 +173,7 @@ def _estimate_text(row: Any, log: bool) -> str:
     if row.reference:
         return f"{log:d} (reference)"
     if log or np.isnan(row.ratio):
-        return format_ratio(row.ratio, row.lower, row.upper, ", ") or "not estimable"
+        return format_ratio(row.ratio, row.lower, row.upper) or "not estimable"
     width = row.upper - row.lower  # the digits are those that show it to three figures
     digits = f".{max(2 - int(np.floor(np.log10(width))), 0)}f" if 1e-6 < width < 1e9 else ".4g"
     return f"{row.ratio:{digits}} ({row.lower:{digits}}, {row.upper:{digits}})"

@@ -221,9 +221,8 @@ class PredictingResults(ValidatingResults):
         >>> list(fit.get_prediction({"sex": 2}, "quantile", q=[0.1, 0.25]).summary_frame())
         ['q', 'predicted', 'se', 'lower', 'upper']
         """
-        return self._answer(Query(newdata, which, times, q, start_time, True)).with_df(
-            self.df_design
-        )
+        found = self._answer(Query(newdata, which, times, q, start_time, True))
+        return found.with_df(self.df_design).titled(self.record, newdata, which)
 
     def _answer(self, query: Query) -> Prediction:
         which, shared = query.which, ("survival", "cumhaz", "quantile")

@@ -23,7 +23,7 @@ def test_rows_keep_their_order_under_a_heading_for_each_factor():
     assert labels == ["age", "stage", "I", r"\$II\$", "III", "twice"]
     assert ax.yaxis_inverted()
     texts = {text.get_text() for text in ax.texts}
-    assert {"1 (reference)", "2.50 (1.20, 5.10)", "<0.0001", "not estimable"} <= texts
+    assert {"1 (reference)", "2.50 (1.20-5.10)", "<0.0001", "not estimable"} <= texts
 
 
 def test_a_diverging_estimate_does_not_stretch_the_axis():

@@ -1,3 +1,4 @@
+import pandas as pd
 import pytest
 from matplotlib.text import Text
 
@@ -59,3 +60,32 @@ def test_so_does_a_summary(firth):
 
 def test_so_does_a_lexis_diagram():
     assert_labelled(sf.lexis(f"{FORMULA} + tcut(age, [40, 60, 99])", DATA, labels=LABELS))
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_a_legend_names_only_what_tells_the_curves_apart():
+    fit, rows = sf.coxph(f"{FORMULA} + age", DATA).fit(), {"smk": [0, 1], "age": 60}
+    assert legend(fit.survfit(rows).plot(labels=LABELS)) == ["Never", "Ever"]
+    assert list(fit.survfit(rows).groups) == ["smk", "age"]
+
+
+def test_a_prediction_names_its_quantity_and_its_rows():
+    fit = sf.coxph(f"{FORMULA} + age", DATA).fit()
+
+    def plot(rows, **options):
+        return fit.get_prediction(rows, "survival", [1, 2]).plot(**options)
+
+    rows = {"smk": [0, 1], "age": [60, 60]}
+    assert plot(rows).get_ylabel() == "Survival probability"
+    assert legend(plot(rows, labels=LABELS | {1: "Mine"})) == ["Smoking=Never", "Mine"]
+    assert legend(plot(pd.DataFrame(rows, ["a", "b"]))) == ["a", "b"]
+    assert legend(plot({"smk": [0, 0, 1], "age": 60})) == ["Row 0", "Row 1", "Row 2"]
+
+
+def test_the_origin_of_dates_is_labelled():
+    data = {"doe": ["2000-01-01", "2000-02-01"], "dox": ["2001-01-01", "2003-01-01"]}
+    curves = sf.survfit("Surv(dox, origin=doe, unit='years') ~ 1", data)
+    assert curves.plot(labels={"doe": "entry"}).get_xlabel() == "Time since entry (years)"

@@ -58,7 +58,7 @@ class Greenwood(CurveErrors):
         return np.maximum.reduceat(self.counts.at_risk, self.counts.runs.starts)
 
     def reversed(self) -> dict[str, FloatArray]:
-        if self.counts.entered is not None:
+        if (entered := self.counts.entered) is not None and entered[self.counts.time != 0].any():
             raise SurvformError(
                 "median_followup() needs one row for each subject, followed from time 0, but these "
                 "curves have entry times. Use survfit() with the length of follow-up as the time."

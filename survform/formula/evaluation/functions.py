@@ -315,7 +315,13 @@ def as_numeric(x: Any) -> Any:
     name = getattr(x, "name", None)
     if name is None and is_factor(column) and column.ordered:  # the bands of cut(), for a trend
         return pd.Series(np.where(column.codes < 0, np.nan, column.codes + 1.0))
-    return pd.Series(numbers(column, name or "The expression"))
+    try:
+        return pd.Series(numbers(column, name or "The expression"))
+    except SurvformError as error:
+        if name is None or x.dtype != "category":
+            raise
+        scores = f"data[{name!r}].cat.codes.replace(-1, float('nan')) + 1"
+        raise SurvformError(f"{error} If it is a Categorical, R's scores are {scores}.") from None
 
 
 def seq(start: float, end: float, by: float = 1) -> FloatArray:

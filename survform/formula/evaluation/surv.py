@@ -220,8 +220,9 @@ class ResponseReader:
                 f"unit= converts dates and durations, but {self.spec.label} has plain numbers. "
                 "If they are in that unit already, as a duration divided by 365.25 is, leave unit= "
                 "out; else divide them, as in Surv(days / 365.25, event). If they are a spreadsheet's "
-                'day numbers, use pd.to_datetime(..., unit="D", origin="1899-12-30"); if dates such as '
-                "20200131, pass parse_dates= and date_format= to pd.read_csv."
+                'day numbers, use pd.to_datetime(..., unit="D", origin="1899-12-30"), or "1960-01-01" '
+                "for SAS's and Stata's; if dates such as 20200131, pass parse_dates= and "
+                "date_format= to pd.read_csv."
             )
         return times
 

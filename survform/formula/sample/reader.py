@@ -232,7 +232,8 @@ class Reader:
             warn(
                 f"{empty.sum()} rows, with {response.events[empty].sum():.0f} events, are dropped "
                 f"because their entry equals their {bound}, so they are never at risk: "
-                f"{listed(self.labels(empty))}."
+                f"{listed(self.labels(empty))}. To keep them, put their {bound} a little later, "
+                "such as by half a day."
             )
             self._drop({"entry equal to exit": empty}, missing=False)
             return None

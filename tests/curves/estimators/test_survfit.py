@@ -63,6 +63,11 @@ def test_median_followup_against_r(case, terms):
         f"Surv(futime, status) ~ {terms}", read_data("retinopathy")
     ).median_followup()
     assert_close(table[["time", "lower", "upper"]].T, np.squeeze(list(R[case].values())))
+    dated = read_data("retinopathy").assign(start=0)  # as when the origin is the date of entry
+    assert_close(
+        sf.survfit(f"Surv(start, futime, status) ~ {terms}", dated).median_followup().iloc[:, 1:],
+        table.iloc[:, 1:],
+    )
 
 
 def test_breslows_table_4():

@@ -193,6 +193,18 @@ def test_text_with_summer_and_winter_offsets():
     assert sf.pyears("Surv(t) ~ 1", data, **options).table["pyears"][0] == 3
 
 
+def test_the_scores_of_a_categorical():
+    data = pd.DataFrame({"t": [1, 2, 3], "size": pd.Categorical(["S", None, "L"], ["S", "L"])})
+    message = refusal(sf.survfit, "Surv(t) ~ as.numeric(size)", data)
+    assert_close(pasted(r"data\[.*\+ 1", message, data=data), [1, np.nan, 2])
+
+
+def test_day_numbers_and_a_death_on_the_day_of_entry():
+    data = {"start": [13696, 13696], "end": [13696, 13781]}
+    assert '"1960-01-01"' in refusal(sf.pyears, "Surv(end, unit='years') ~ 1", data)
+    assert "half a day" in said(sf.pyears, "Surv(start, end, end > 0) ~ 1", data)
+
+
 def test_a_partly_labelled_status():
     data = {"t": [1, 2, 3], "s": pd.Categorical([0, "dead", 0])}
     assert "convert_categoricals" in refusal(sf.survfit, "Surv(t, s == 1) ~ 1", data)
