@@ -20,14 +20,16 @@ import numpy as np
 from scipy import linalg, sparse
 
 from survform.core.arrays import FloatArray, IntArray, row_blocks, sum_by, weighted_gram
-from survform.core.errors import SurvformError, check_option, warn
+from survform.core.errors import SurvformError, check_option, listed, warn
 from survform.core.saving import saved
+from survform.formula.input.groups import Groups
 from survform.formula.sample.sample import Sample
 from survform.formula.sample.sampling import Sampling
 
 # The influences of the rows of a sample, or of one Dask partition: (rows, estimates).
 Influence = Callable[[Sample], FloatArray]
 Matrix: TypeAlias = FloatArray | sparse.sparray
+FEW = 5  # fewer clusters than this cannot show a variance
 
 
 def is_robust(sample: Sample, asked: bool | None = None) -> bool:
@@ -49,16 +51,40 @@ def is_robust(sample: Sample, asked: bool | None = None) -> bool:
 
 def doubt_clusters(n_clusters: int | None, n_params: int = 0) -> None:
     """Warn of clusters that are too few to show a variance."""
-    if n_clusters is not None and n_clusters < max(5, n_params + 1):
+    if n_clusters is not None and n_clusters < max(FEW, n_params + 1):
         warn(
             f"cluster() has {n_clusters} values only, too few for a robust variance: its "
             "standard errors will be much too small. Consider strata() or a term instead."
         )
 
 
-def robust_note(sample: Sample) -> str:
-    """A sentence on where robust standard errors come from, after any warning of too few clusters."""
+def _doubt_groups(sample: Sample, groups: Groups, rows: IntArray | slice) -> None:
+    """Warn of groups within one cluster: their influences sum to 0 there, and so does the variance."""
+    if (units := sample.units) is None or not (sample.surveyed or (sample.n_clusters or 0) >= FEW):
+        return
+    units, some = units[rows], np.full(len(groups), -1)
+    some[groups.codes] = units
+    alone = some >= 0
+    alone[groups.codes[units != some[groups.codes]]] = False
+    if alone.any():
+        names = listed(Groups(groups.codes, groups.levels[alone]).labels, 3)
+        warn(
+            f"Only one {'primary unit' if sample.surveyed else 'cluster'} has rows for {names}, so "
+            "the robust standard errors there are 0 and the confidence intervals and tests are "
+            "wrong. Use wider groups" + ", or leave out cluster()" * (not sample.surveyed) + "."
+        )
+
+
+def robust_note(
+    sample: Sample, groups: Groups | None = None, rows: IntArray | slice = slice(None)
+) -> str:
+    """A sentence on where robust standard errors come from, after any warning of too few clusters.
+
+    Each of the `groups` has estimates of its own. Their codes are those of the sample's `rows`.
+    """
     doubt_clusters(sample.n_clusters)
+    if groups is not None:
+        _doubt_groups(sample, groups, rows)
     units = f" from {sample.n_clusters:,} clusters" if sample.n_clusters else ""
     if not units and sample.id is not None:
         units = f" from {sample.n_subjects:,} subjects"

@@ -254,9 +254,10 @@ def tally_of(
     if grouped or not isinstance(sample, Sample):
         warn(FRACTIONAL)
         return replace(tally, notes=(*tally.notes, FRACTIONAL))
-    cell, variance = _exit_cells(sample, grouping(sample), breaks), Variance.of(sample)
+    groups = grouping(sample)
+    cell, variance = _exit_cells(sample, groups, breaks), Variance.of(sample)
     rows = Exits(cell, sample.row_weights, breaks, variance, sample.df_design)
-    notes = (*tally.notes, *weight_notes(sample), robust_note(sample))
+    notes = (*tally.notes, *weight_notes(sample), robust_note(sample, groups))
     return replace(tally, notes=notes, rows=rows)
 
 

@@ -108,11 +108,12 @@ def statefit(
     sample = complete(sample, STATEFIT)
     begin = start_time, start_state, landmark
     counts = are_counts(sample, robust)
-    estimator, groups, notes = state_estimator(sample, sample.groups(strata=True), counts, *begin)
+    by_row = sample.groups(strata=True)
+    estimator, groups, notes = state_estimator(sample, by_row, counts, *begin)
     followed = estimator.exit > (-np.inf if estimator.entry is None else estimator.entry)
     ends = np.full(len(groups), -np.inf)
     np.maximum.at(ends, estimator.group[followed], estimator.exit[followed])
-    notes += [robust_note(sample)] * (not counts and sample.units is not None)
+    notes += [robust_note(sample, by_row)] * (not counts and sample.units is not None)
     notes += sample.omitted.notes
     if sample.design.response.kind == "counting" and sample.id is None and sample.cluster is None:
         notes.append(ROWS_AS_SUBJECTS)

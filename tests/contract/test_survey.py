@@ -332,3 +332,12 @@ def test_a_table_with_clusters_is_that_of_a_survey_without_its_small_sample_fact
 def test_too_few_clusters_get_a_warning(name):
     with pytest.warns(sf.SurvformWarning, match="2 values only"):
         STATISTICS[name].call(DATA, "g + cluster(site)")
+
+
+@pytest.mark.parametrize("name", ["survfit", "cuminc", "statefit", "lifetable", "pyears", "smr"])
+def test_a_group_within_one_cluster_gets_a_warning(name):
+    data = DATA.assign(g=np.where(DATA.unit == DATA.unit[0], "lone", "rest"))
+    with pytest.warns(sf.SurvformWarning, match="Only one cluster has rows for 'g=lone', so"):
+        STATISTICS[name].call(data, "g + cluster(unit)")
+    with pytest.warns(sf.SurvformWarning, match="Only one primary unit has rows for 'g=lone', so"):
+        STATISTICS[name].call(data, survey=sf.Survey(np.ones(len(data)), "unit"))

@@ -157,7 +157,7 @@ def kaplan_meier(
             ].events
         errors = replace(errors, counts=HazardCounts.from_counts(counts, turns))
     plain = f"{'Greenwood' if method == 'kaplan-meier' else 'Aalen'}'s standard errors."
-    notes = [robust_note(sample) if robust else plain, *notes]
+    notes = [robust_note(sample, groups) if robust else plain, *notes]
     notes += pooled_causes(sample)
     return Curves(
         counts.table() | errors.estimates() | people,
@@ -239,6 +239,7 @@ def cuminc(
     if sample.design.response.kind == "counting" and sample.cluster is None and sample.id is None:
         notes = [ROWS_AS_SUBJECTS, *notes]
     compared = _compared(sample, groups)
+    notes = [robust_note(sample, groups), *notes] if robust else notes
     return CumulativeIncidence(
         counts,
         aalen_johansen(counts, jackknife),
@@ -252,7 +253,7 @@ def cuminc(
         conf_type=conf_type,
         alpha=alpha,
         start=start,
-        **described(sample, "Cumulative incidence", [robust_note(sample)] * robust + notes),
+        **described(sample, "Cumulative incidence", notes),
     )
 
 

@@ -86,7 +86,11 @@ def turnbull_curves(
         cov = _covariance(estimates, sizes, Variance.of(sample).take(np.concatenate(members)))
         table["se"] = np.where(np.isnan(table["se"]), np.nan, np.sqrt(np.maximum(np.diag(cov), 0)))
         errors = Related(Steps(dict(table), len(groups)), cov)
-        notes = [robust_note(sample), *notes, *["The numbers are weighted."] * sample.weighted]
+        notes = [
+            robust_note(sample, groups),
+            *notes,
+            *["The numbers are weighted."] * sample.weighted,
+        ]
     entry = sample.intervals.entry
     return Curves(
         table,

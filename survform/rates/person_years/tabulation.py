@@ -249,7 +249,9 @@ def tabulate(sample: Sample, rates: Reference | None, robust: bool | None) -> Ta
     notes = omitted.notes + ([] if rates is None else rates.report_overrun(totals.overrun))
     notes += pooled_causes(sample)
     if robust and rows is not None:
-        notes += [*weight_notes(sample), robust_note(sample)]
+        row, cell = rows.divisor.nonzero()
+        some = totals.events[cell] > 0  # the other cells have no confidence interval
+        notes += [*weight_notes(sample), robust_note(sample, Groups(cell[some], groups), row[some])]
     elif robust:
         notes.append(
             "The weights are not whole numbers, so the events are not Poisson counts. With a Dask "

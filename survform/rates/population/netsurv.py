@@ -72,7 +72,8 @@ class NetSurvival(Curves):
     ) -> None:
         patients, self._estimator = estimator.patients, estimator
         sample, cohort = patients.sample, patients.cohort
-        rows = rows_of(sample, Groups(estimator.curve[cohort.group], groups))
+        curves = Groups(estimator.curve[cohort.group], groups)
+        rows = rows_of(sample, curves)
         counts = Counts.of(rows)[0]
         warn_of_empty_risk_sets(counts, groups)
         table = counts.table()
@@ -81,7 +82,9 @@ class NetSurvival(Curves):
         values, self._exact = estimator.table(counts.group, counts.time)
         end = _known_until(estimator)
         known = (counts.time <= end[counts.group]) | (values["survival"] == 0)
-        errors = robust_note(sample) if patients.robust else "Pohar Perme's standard errors."
+        errors = (
+            robust_note(sample, curves) if patients.robust else "Pohar Perme's standard errors."
+        )
         if self._exact is not None:
             errors += (
                 " They are exact in summary_frame(), and interpolated for quantiles and plots."
