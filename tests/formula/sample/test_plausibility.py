@@ -118,7 +118,8 @@ def test_rows_that_go_on_from_an_event():
     }
     formula = "Surv(a, b, s, censored='none') ~ cluster(id)"
     assert "goes on from an event: 1" in said(sf.cuminc, formula, data)
-    sf.cuminc(formula, data | {"s": ["none", "ill", "dead", "none"]})
+    ended = data | {"s": ["none", "ill", "dead", "none"]}
+    assert "goes on" not in said(sf.cuminc, formula, ended)  # it warns of having three clusters
     sf.cuminc("Surv(entry, time, status, censored=0) ~ cluster(family)", COHORT)
 
 
