@@ -347,6 +347,26 @@ def test_standardized_curves_equal_pandas(name, terms, options):
         same(one, other)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["coxph", "survreg"])
+def test_workers_standardize_and_check_with_clusters(cluster, name):
+    formula = "Surv(time, event) ~ region + x1 + cluster(family)"
+    frames = partitioned(cuts=[0, 700, 1500]), DATA
+    fits = [getattr(sf, name)(formula, data).fit() for data in frames]
+    for one, other in zip(*map(standardized_tables, fits), strict=True):
+        same(one, other)
+    if name == "coxph":
+        same(*(fit.check_ph(robust=True).table for fit in fits))
+
+
+def test_standardize_refuses_to_guess_which_rows_of_a_cluster_come_first():
+    rows = sf.survsplit("Surv(time, event) ~ after(wait)", DATA.drop(columns="entry").reset_index())
+    remote = partitioned(rows.sort_values("entry"), [0, 1500, None])
+    fit = sf.coxph("Surv(entry, exit, event) ~ x3 + cluster(index)", remote).fit()
+    with pytest.raises(sf.SurvformError, match="Dask.*standardize.*start-stop rows"):
+        fit.standardize()
+
+
 def test_standardize_takes_the_first_of_rows_that_continue_in_other_partitions():
     rows = sf.survsplit("Surv(time, event) ~ after(wait)", DATA.drop(columns="entry"))
     rows = rows.sort_values("entry")
