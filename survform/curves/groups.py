@@ -24,9 +24,8 @@ def group_labels(groups: pd.DataFrame, named: bool = True) -> list[str]:
 
 
 def legend_labels(groups: pd.DataFrame, labels: LabelMap = None) -> tuple[list[str], str]:
-    """Labels for what tells the groups apart, and their title. A code needs its column's name."""
-    varies = (groups.nunique(dropna=False) > 1).to_numpy()
-    shown = relabelled(groups.loc[:, varies] if varies.any() else groups, labels)
+    """The labels and their title. Words speak for themselves; a code needs its column's name."""
+    shown = relabelled(groups, labels)
     coded = not shown.select_dtypes(["number", "bool"]).columns.empty
     names = Labels(group_labels(shown, named=coded), _places(groups))
     return names, "" if coded else ", ".join(map(str, shown))

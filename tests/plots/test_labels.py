@@ -66,10 +66,11 @@ def legend(ax):
     return [text.get_text() for text in ax.get_legend().get_texts()]
 
 
-def test_a_legend_names_only_what_tells_the_curves_apart():
-    fit, rows = sf.coxph(f"{FORMULA} + age", DATA).fit(), {"smk": [0, 1], "age": 60}
-    assert legend(fit.survfit(rows).plot(labels=LABELS)) == ["Never", "Ever"]
-    assert list(fit.survfit(rows).groups) == ["smk", "age"]
+def test_curves_drawn_by_two_calls_are_told_apart():
+    fit = sf.coxph(f"{FORMULA} + age", DATA).fit()
+    ax = fit.survfit({"smk": [0, 1], "age": 50}).plot()
+    fit.survfit({"smk": [0, 1], "age": 60}).plot(ax=ax)
+    assert legend(ax) == [f"smk={smk}, age={age}" for age in (50, 60) for smk in (0, 1)]
 
 
 def test_a_prediction_names_its_quantity_and_its_rows():
