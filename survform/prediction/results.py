@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from survform.core.arrays import FloatArray
-from survform.core.errors import SurvformError, called_function, check_option, listed
+from survform.core.errors import SurvformError, called_function, check_option, listed, warn
 from survform.core.labels import LabelMap
 from survform.core.linalg import inverse
 from survform.core.saving import saved
@@ -231,6 +231,11 @@ class PredictingResults(ValidatingResults):
             raise SurvformError(f'q= applies only to which="quantile", not to which="{which}".')
         if which in ("linear", "risk"):
             refuse_start(query)
+            if which == "risk" and query.times is not None and not self.record.design.timed:
+                warn(
+                    'which="risk" is exp(linear predictor), which is the same at all times=. The '
+                    'probability of the event is 1 - predict(newdata, "survival", times=).'
+                )
             return self._prediction(query.newdata, which, query.times, query.errors)
         if which not in shared:
             return self._own_prediction(query)

@@ -27,3 +27,11 @@ def test_a_missing_entry_does_not_move_the_start_in_silence():
     fit = sf.coxph("Surv(entry, days, dc != 2) ~ age", MELANOMA).fit()
     with pytest.warns(sf.SurvformWarning, match="path 1 lack an entry"):
         fit.survfit(PATHS.assign(entry=[None, 700, 0]), id="id")
+
+
+@pytest.mark.parametrize("model", [sf.coxph, sf.poisson])
+def test_a_relative_risk_at_a_time_is_not_taken_for_a_probability(model):
+    fit = model("Surv(days, dc != 2) ~ age", MELANOMA).fit()
+    with pytest.warns(sf.SurvformWarning, match="probability of the event is 1 - predict"):
+        found = fit.predict(PATHS, "risk", times=1826)
+    np.testing.assert_allclose(found, fit.predict(PATHS, "risk"))
