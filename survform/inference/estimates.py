@@ -3,7 +3,7 @@
 import itertools
 import sys
 from collections.abc import Callable, Iterable, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from types import SimpleNamespace
 from typing import Any, NoReturn
 
@@ -51,9 +51,12 @@ class Estimates(GenericLikelihoodModelResults):
         optimum = self._z, self._information, self._llf, self.converged, self._infinite
         return FitRecord(self.model, self._params, self._cov, *optimum, self._notes)
 
+    @cached_property
+    def _index(self) -> pd.Index:
+        return _as_index(tuple(self.model.names))
+
     def _series(self, values: FloatArray) -> pd.Series:
-        index = _as_index(tuple(self.model.names)).view()
-        return pd.Series(np.array(values, dtype=float), index, copy=False)
+        return pd.Series(np.array(values, dtype=float), self._index.view(), copy=False)
 
     @property
     def params(self) -> pd.Series:
