@@ -113,10 +113,9 @@ def maximize(
         step = direction(value)
         # Twice the gain that the step promises: the squared distance in standard errors.
         gain, size = float(step @ value.score), abs(value.loglike) + 1e-3
-        if (
-            gain < min(1e-9 * size, 1e-7)
-            and (infinite := _running(params, step, previous, value)).any()
-        ):
+        # Complete separation takes the log-likelihood to 0, where rounding hides a relative gain.
+        flat = gain < 1e-7 and (gain < 1e-9 * size or iteration > 20)
+        if flat and (infinite := _running(params, step, previous, value)).any():
             return Optimum(params, value, iteration, False, infinite)
         if gain < min(1e-16 * size, 1e-9):
             return Optimum(params + step if maxiter else params, value, iteration, True, none)

@@ -26,12 +26,14 @@ def centring(sums: FloatArray, squares: FloatArray, counts: FloatArray) -> Float
 
 
 def centred(x: FloatArray, strata: IntArray | None, means: FloatArray) -> FloatArray:
-    """X less the means of its strata; what is left of a constant by rounding becomes 0."""
-    result = np.empty_like(x)
+    """X less the means of its strata; a column of which only rounding is left becomes 0."""
+    result, constant = np.empty_like(x), np.arange(x.shape[1])
     for rows in row_blocks(*x.shape):
         centre = means[0] if strata is None else means[strata[rows]]
         block = np.subtract(x[rows], centre, out=result[rows])
-        block[np.abs(block) < 1e-12 * np.abs(centre)] = 0
+        slight = np.abs(block[:, constant]) <= 1e-12 * np.abs(centre[..., constant])
+        constant = constant[slight.all(axis=0)]
+    result[:, constant] = 0
     return result
 
 

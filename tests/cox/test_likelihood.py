@@ -214,3 +214,22 @@ def test_the_sums_for_the_rank_start_only_a_search_from_zero():
         setup.estimable(model.likelihood)
         expected = model.likelihood.at(beta).evaluation()
         np.testing.assert_equal(tuple(model.likelihood.evaluate(beta)), tuple(expected))
+
+
+@pytest.mark.parametrize("strata", ["", " + strata(s)"])
+def test_a_covariate_far_from_zero_keeps_its_values_near_the_mean(strata):
+    rng = np.random.default_rng(0)
+    x = rng.integers(-1000, 1000, 300) / 1024  # which 2**38 + x holds exactly
+    data = pd.DataFrame({"x": x, "t": rng.exponential(np.exp(-x)), "e": 1, "s": np.arange(300) % 3})
+    near, far = (
+        sf.coxph(f"Surv(t, e) ~ x{strata}", data.assign(x=x + shift)).fit() for shift in (0, 2**38)
+    )
+    np.testing.assert_allclose([far.params, far.bse], [near.params, near.bse], rtol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_complete_separation_is_reported_though_rounding_hides_the_last_gains(seed):
+    x = np.sort(np.random.default_rng(seed).normal(size=(30, 2))).ravel()
+    pairs = pd.DataFrame({"x": x, "case": [0, 1] * 30, "pair": np.arange(60) // 2})
+    with pytest.warns(sf.SurvformWarning, match="x is infinite"):
+        assert not sf.clogit("case ~ x + strata(pair)", pairs).fit().converged
