@@ -53,7 +53,7 @@ class Estimates(GenericLikelihoodModelResults):
 
     @cached_property
     def _index(self) -> pd.Index:
-        return _as_index(tuple(self.model.names))
+        return _as_index(tuple(self.model.names)).copy(deep=True)  # pandas 2 lets it be written to
 
     def _series(self, values: FloatArray) -> pd.Series:
         return pd.Series(np.array(values, dtype=float), self._index.view(), copy=False)

@@ -118,3 +118,13 @@ def test_many_times_are_ranked_and_moved_in_blocks():
     np.testing.assert_array_equal(count_up_to(grid, times), np.searchsorted(grid, times, "right"))
     expected = np.append(-times[:5000], times[5000:])
     np.testing.assert_array_equal(move_times(times, grid, -grid), expected)
+
+
+def test_a_loop_that_was_interrupted_leaves_blas_its_threads(monkeypatch):
+    counts = [4]
+    monkeypatch.setattr(threads, "_openblas", lambda: (lambda: counts[-1], counts.append))
+    with threads.one_blas_thread():
+        unfinished = threads.in_order(abs, range(50))
+        next(unfinished)
+    unfinished.close()  # as when the traceback that held it is dropped
+    assert counts == [4, 1, 4]

@@ -2,6 +2,7 @@ import html
 import pickle
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -311,3 +312,10 @@ def test_profile_limits_of_an_intercept_far_from_the_data():
 def test_new_data_may_be_a_list_of_rows(veteran):
     fit = sf.coxph(SURV + "age", veteran).fit()
     assert fit.predict([{"age": 50}, {"age": 60}]).equals(fit.predict({"age": [50, 60]}))
+
+
+def test_renaming_one_fits_coefficients_in_place_leaves_the_next_fits_alone(veteran):
+    names = sf.coxph(SURV + "karno", veteran).fit().params.index
+    with suppress(ValueError):  # pandas 3 refuses
+        names.values[0] = "Karnofsky score"
+    assert list(sf.coxph(SURV + "karno", veteran).fit().params.index) == ["karno"]

@@ -109,7 +109,8 @@ def one_blas_thread() -> Iterator[None]:
     """Keep OpenBLAS off the other cores, where its idle threads spin for long after each product."""
     on_main = threading.current_thread() is threading.main_thread()  # the setting is global
     get, put = (on_main and _openblas()) or (int, int)
-    former = get()
+    if (former := get()) == 1:  # an interrupted generator may end later than the call around it
+        put = int
     put(1)
     try:
         yield
