@@ -18,9 +18,9 @@ import pytest
 from distributed import Client, LocalCluster, futures_of
 
 import survform as sf
-from survform.core import partitions
+from survform.core.parallel import partitions
+from survform.core.parallel.partitions import Kept, Partitions
 from survform.core.parallel.threads import thread_count
-from survform.core.partitions import Kept, Partitions
 from survform.cox import partitioned as cox_partitioned
 from survform.formula.dask import scan
 from tests.benchmarks.workloads import cohort

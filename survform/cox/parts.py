@@ -8,8 +8,8 @@ import numpy as np
 
 from survform.core.arrays import FloatArray, row_blocks
 from survform.core.newton import Evaluation, OutOfRange, total
+from survform.core.parallel.partitions import add
 from survform.core.parallel.threads import for_each, in_order, one_blas_thread
-from survform.core.partitions import add
 from survform.core.risksets import RiskSets, Rows
 from survform.cox.likelihood import (
     LOG_RANGE,

@@ -42,6 +42,8 @@ class DoseResponse(Tabulated):
         Its reference value, at which the ratio is 1.
     alpha : float
         The confidence intervals have the level 1 - alpha.
+    knots : dict
+        The knots of each `rcs` or `ns` term of the variable, on the scale of the term's argument.
 
     Examples
     --------
@@ -55,6 +57,7 @@ class DoseResponse(Tabulated):
     variable: str
     ref: float
     alpha: float
+    knots: dict[str, FloatArray]
     _ratio_name: str
     _tests: pd.DataFrame
     _line: str  # what the test of non-linearity takes for a straight line
@@ -131,6 +134,10 @@ class DoseResponse(Tabulated):
             *[f"{len(rows)} of the {len(self.table)} rows of .table."] * (len(values) > 12),
             self._tests.dropna(),
             *[f"Linear here means linear in {self._line}."] * (self._line != self.variable),
+            *(
+                f"The knots of {term} are {', '.join(map(format_number, knots))}."
+                for term, knots in self.knots.items()
+            ),
         ]
 
 
@@ -187,6 +194,7 @@ def dose_response(
         variable,
         float(ref),
         alpha,
+        _knots(fit.design, variable),
         fit.ratio_name,
         fit.wald.tests(hypotheses),
         line or variable,
@@ -202,6 +210,14 @@ def _numbers(values: Any, place: str, single: bool = False) -> FloatArray:
         wanted = "one number" if single else "numbers"
         raise SurvformError(f"{place} of dose_response() must be {wanted}, not {values!r:.60}.")
     return found
+
+
+def _knots(design: Design, name: str) -> dict[str, FloatArray]:
+    return {
+        factor.label: np.unique(design.memory.states[ast.unparse(factor.node)]["knots"])
+        for factor in design.coding.factors
+        if factor.function in ("rcs", "ns") and name in factor.uses.names
+    }
 
 
 def _lines(

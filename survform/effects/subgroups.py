@@ -8,7 +8,7 @@ import pandas as pd
 
 from survform.core.errors import SurvformError, collected_warnings, listed, suggestion, warn
 from survform.core.labels import LabelMap, bare, labelled, level_label
-from survform.core.partitions import is_dask
+from survform.core.parallel.partitions import is_dask
 from survform.effects import counts, ratios
 from survform.effects.refitting import calls_of
 from survform.formula.call import Call, mask

@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from survform.core.errors import SurvformError, collected_warnings, listed, warn
-from survform.core.partitions import is_dask
+from survform.core.parallel.partitions import is_dask
 from survform.formula.dask.scan import read_partitions, with_arguments
 from survform.formula.evaluation.design import MAIN, Accepts, Design
 from survform.formula.evaluation.request import Request

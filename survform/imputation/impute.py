@@ -8,7 +8,7 @@ import pandas as pd
 
 from survform.core.arrays import FloatArray, IntArray, sum_by
 from survform.core.errors import SurvformError, check_size, listed, strict_keywords, warn
-from survform.core.progress import progress
+from survform.core.parallel.progress import progress
 from survform.formula.arguments import Data, PerRow, RowWeights, Seed
 from survform.formula.evaluation.design import Accepts, Design
 from survform.formula.evaluation.evaluate import Evaluator

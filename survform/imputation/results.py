@@ -1,7 +1,7 @@
 """The fits of one model to several imputations, as one fit."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, Literal, NoReturn
 
 import numpy as np
@@ -316,7 +316,9 @@ class PooledResults(ValidatingResults):
         pooled = Rubin.of(np.log(left), (se / left) ** 2, self._rubin.df_complete)
         return tables[0]["time"].to_numpy(), pooled
 
-    def standardize(self, at: Any = None, **options: Any) -> Curves:
+    def standardize(
+        self, at: Mapping[str, Any] | pd.DataFrame | None = None, **options: Any
+    ) -> Curves:
         """Average the imputations' standardized curves, with standard errors by Rubin's rules.
 
         It takes the arguments of each fit's own `standardize`. The confidence intervals are

@@ -1,6 +1,7 @@
 """The bootstrap of whole subjects or clusters."""
 
 import warnings
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -20,7 +21,7 @@ from survform.core.errors import (
     warn,
 )
 from survform.core.labels import LabelMap, coefficient_label
-from survform.core.progress import progress
+from survform.core.parallel.progress import progress
 from survform.core.saving import envelope, saved
 from survform.formula.evaluation.response import Counts
 from survform.formula.sample.sample import Sample
@@ -84,7 +85,7 @@ class Bootstrap(NamedTuple):
         self,
         ax: "Axes | None" = None,
         *,
-        term: Any = None,
+        term: Hashable | Sequence[Hashable] | None = None,
         alpha: float = 0.05,
         labels: LabelMap = None,
     ) -> "Axes":

@@ -1,7 +1,7 @@
 """Predictions with their standard errors, and the linear predictor that every model has."""
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -73,19 +73,6 @@ class Prediction(Displayed):
     def with_df(self, df_design: int | None) -> Self:
         """The same, with confidence intervals by Student's t on a survey's degrees of freedom."""
         return replace(self, _df_design=df_design)
-
-    def titled(self, fit: Fit, newdata: Any, which: str) -> Self:
-        """The same, with the words for its plot; for authors of models."""
-        size, varying = len(self._index), {}
-        if size <= MOST_IN_LEGEND and isinstance(newdata, dict | pd.DataFrame):
-            given = [c for c in newdata if c in fit.design.columns]
-            rows = pd.DataFrame(
-                {c: [*newdata[c]] for c in given if np.shape(newdata[c]) == (size,)}
-            )
-            rows = rows.loc[:, rows.nunique(dropna=False) > 1]
-            if rows.shape[1] <= 2 and not rows.duplicated().any():
-                varying = rows.to_dict("list")
-        return replace(self, _title=TITLES.get(which, which.capitalize()), _varying=varying)
 
     def _labelled(self, values: Any) -> Any:
         if self._columns is None:
@@ -309,3 +296,18 @@ def linear(fit: Fit, newdata: Any, which: str, times: Any, errors: bool) -> Pred
     with np.errstate(over="ignore", invalid="ignore"):
         risk = np.exp(value)
         return Prediction(risk, None if se is None else risk * se, index, columns, "log")
+
+
+Found = TypeVar("Found", bound=Prediction)
+
+
+def titled(found: Found, fit: Fit, newdata: Any, which: str) -> Found:
+    """A prediction with the words for its plot."""
+    size, varying = len(found._index), {}
+    if size <= MOST_IN_LEGEND and isinstance(newdata, dict | pd.DataFrame):
+        given = [c for c in newdata if c in fit.design.columns]
+        rows = pd.DataFrame({c: [*newdata[c]] for c in given if np.shape(newdata[c]) == (size,)})
+        rows = rows.loc[:, rows.nunique(dropna=False) > 1]
+        if rows.shape[1] <= 2 and not rows.duplicated().any():
+            varying = rows.to_dict("list")
+    return replace(found, _title=TITLES.get(which, which.capitalize()), _varying=varying)

@@ -15,7 +15,7 @@ from survform.core.display import chi2_pvalue, critical_value, tabulate_tests
 from survform.core.errors import SurvformError, check_option, strict_keywords
 from survform.core.labels import LabelMap
 from survform.core.newton import Optimum
-from survform.core.progress import progress
+from survform.core.parallel.progress import progress
 from survform.formula.arguments import Columns, Data, File, Seed
 from survform.formula.sample.partitioned import PartitionedSample
 from survform.inference import bootstrap, contrasts, hypotheses, prediction, summary
@@ -395,7 +395,7 @@ class Results(saving.Enveloped, Comparable):
         0      1.927  0.458   1.21   3.07
         """
         found = self._prediction(newdata, which, times, errors=True)
-        return found.with_df(self.df_design).titled(self.record, newdata, which)
+        return titled(found.with_df(self.df_design), self.record, newdata, which)
 
     def bootstrap(
         self, nrep: int = 200, *, statistic: Callable[[Any], Any] | None = None, seed: Seed = None

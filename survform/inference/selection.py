@@ -18,7 +18,7 @@ from survform.core.errors import (
     strict_keywords,
     warn,
 )
-from survform.core.progress import progress
+from survform.core.parallel.progress import progress
 from survform.core.saving import saved
 from survform.formula.syntax.parse import term_name
 from survform.inference import hypotheses

@@ -8,7 +8,7 @@ import numpy as np
 
 from survform.core.arrays import FloatArray, IntArray, sum_by
 from survform.core.errors import SurvformError, collected_warnings, warn
-from survform.core.progress import progress
+from survform.core.parallel.progress import progress
 from survform.core.saving import saved
 from survform.inference.record import Model
 from survform.metrics.measures import Scored

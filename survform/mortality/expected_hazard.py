@@ -9,7 +9,7 @@ from survform.core.arrays import FloatArray, IntArray, sum_by
 from survform.core.display import format_number
 from survform.core.episodes import Clock, Episodes, split_in_blocks
 from survform.core.errors import SurvformError, listed, suggestion, warn
-from survform.core.partitions import is_dask
+from survform.core.parallel.partitions import is_dask
 from survform.formula.evaluation.surv import DAYS, refuse_rows
 from survform.formula.evaluation.time_terms import cut_clock
 from survform.formula.input.columns import as_factor, is_dated, used_levels

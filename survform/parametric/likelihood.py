@@ -13,7 +13,7 @@ import numpy as np
 from survform.core.arrays import FloatArray, row_blocks
 from survform.core.jets import Number
 from survform.core.newton import Evaluation
-from survform.core.partitions import add
+from survform.core.parallel.partitions import add
 from survform.core.saving import saved
 from survform.formula.evaluation.design import MAIN
 from survform.formula.sample.partitioned import PartitionedSample

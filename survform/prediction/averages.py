@@ -18,8 +18,8 @@ from scipy import sparse
 
 from survform.core.arrays import BoolArray, FloatArray, IntArray, row_blocks, sum_by
 from survform.core.errors import check_size
-from survform.core.partitions import add
-from survform.core.progress import progress
+from survform.core.parallel.partitions import add
+from survform.core.parallel.progress import progress
 from survform.core.saving import saved, saved_as
 from survform.core.segments import Segments
 from survform.curves.runs import quotient

@@ -11,7 +11,7 @@ import pandas as pd
 
 from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError, check_size, collected_warnings, listed, warn
-from survform.core.partitions import add
+from survform.core.parallel.partitions import add
 from survform.formula.sample.sample import Sample
 from survform.inference.variance import Influence
 from survform.prediction import individual

@@ -24,7 +24,7 @@ from survform.formula.input.groups import with_levels
 from survform.formula.input.source import Source
 from survform.formula.sample.partitioned import PartitionedSample, keeping
 from survform.formula.sample.sample import Sample
-from survform.inference.prediction import Prediction, as_survival, checked_times
+from survform.inference.prediction import Prediction, as_survival, checked_times, titled
 from survform.inference.variance import Influence
 from survform.metrics.results import ValidatingResults
 from survform.prediction import individual
@@ -222,7 +222,7 @@ class PredictingResults(ValidatingResults):
         ['q', 'predicted', 'se', 'lower', 'upper']
         """
         found = self._answer(Query(newdata, which, times, q, start_time, True))
-        return found.with_df(self.df_design).titled(self.record, newdata, which)
+        return titled(found.with_df(self.df_design), self.record, newdata, which)
 
     def _answer(self, query: Query) -> Prediction:
         which, shared = query.which, ("survival", "cumhaz", "quantile")

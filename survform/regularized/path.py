@@ -12,7 +12,7 @@ from survform.core.arrays import BoolArray, FloatArray, IntArray
 from survform.core.errors import SurvformError
 from survform.core.linalg import independent_columns
 from survform.core.newton import Evaluation, Optimum, maximize
-from survform.core.progress import progress
+from survform.core.parallel.progress import progress
 from survform.regularized.descent import Descent, ElasticNet, LinearLikelihood
 
 # Squared distances from the maximum in standard errors, were all weights 1.

@@ -9,7 +9,7 @@ import numpy as np
 
 from survform.core.errors import SurvformError, warn
 from survform.core.labels import LabelMap
-from survform.core.partitions import is_dask
+from survform.core.parallel.partitions import is_dask
 from survform.effects import counts, ratios
 from survform.formula.call import Call, mask
 from survform.formula.dask.scan import with_arguments

@@ -16,7 +16,7 @@ from survform.core.errors import (
     warn,
 )
 from survform.core.labels import LabelMap, bare
-from survform.core.partitions import is_dask
+from survform.core.parallel.partitions import is_dask
 from survform.effects import ratios
 from survform.formula.arguments import Data, PerRow, RowWeights
 from survform.formula.evaluation.design import MAIN, Accepts

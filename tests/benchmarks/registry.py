@@ -18,9 +18,13 @@ import psutil
 from distributed import Client, LocalCluster
 
 import survform as sf
-from survform.core.partitions import Partitions
 from tests.benchmarks.cases import COX, MILLION
 from tests.benchmarks.workloads import NUMERIC, cohort
+
+try:
+    from survform.core.parallel.partitions import Partitions
+except ImportError:  # release 0.1.0
+    from survform.core.partitions import Partitions
 
 
 def write(file, part):

@@ -159,7 +159,7 @@ def test_memory_is_flat_in_the_number_of_exposures(monkeypatch):
 
 def test_the_progress_bar_counts_blocks_and_separate_fits(monkeypatch):
     bars = {}
-    monkeypatch.setattr("survform.core.progress.watched", lambda: True)
+    monkeypatch.setattr("survform.core.parallel.progress.watched", lambda: True)
     monkeypatch.setattr(
         pytest.importorskip("tqdm"),
         "tqdm",

@@ -180,3 +180,14 @@ def test_the_figure():
     assert_close(ax.lines[0].get_ydata(), curve.table.query("sex == 'f'")["ratio"])
     assert "P overall < 0.001\nP for non-linearity = " in ax.texts[0].get_text()
     assert (len(ax.collections), len(ax.patches)) == (2, 1)  # the bands, and the histogram
+
+
+def test_a_curve_gives_the_knots_of_its_own_splines():
+    data = PBC.rename(columns={"age": "age in years"})
+    fit = sf.coxph(DEATH + "rcs(`age in years`, 4) + ns(log(bili), 2) + albumin", data).fit()
+    (knots,) = fit.dose_response("age in years").knots.values()
+    assert_close(knots, R["knots"]["age"]["4"], 1e-10)
+    curve = fit.dose_response("bili")
+    assert_close(curve.knots["ns(log(bili), 2)"], np.log(PBC.bili).quantile([0, 0.5, 1]))
+    assert "The knots of ns(log(bili), 2) are" in str(curve)
+    assert fit.dose_response("albumin").knots == {}

@@ -18,8 +18,8 @@ import pandas as pd
 from survform.core.arrays import FloatArray, IntArray, row_blocks
 from survform.core.errors import SurvformError, check_option, check_size
 from survform.core.linalg import inverse
+from survform.core.parallel.progress import progress
 from survform.core.parallel.threads import in_order
-from survform.core.progress import progress
 from survform.core.risksets import Scatter
 from survform.core.segments import Segments
 from survform.cox.diagnostics.cumulative_residuals_results import Assessment, Process

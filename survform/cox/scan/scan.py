@@ -22,8 +22,8 @@ from survform.core.errors import (
     warn,
 )
 from survform.core.newton import OutOfRange
+from survform.core.parallel.progress import progress
 from survform.core.parallel.threads import in_order
-from survform.core.progress import progress
 from survform.cox.model import CoxPH
 from survform.cox.scan.batch import Shared
 from survform.cox.scan.blocks import Adjusted, Row, standard_deviation

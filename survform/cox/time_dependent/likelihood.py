@@ -16,7 +16,7 @@ from survform.core.arrays import BoolArray, FloatArray, IntArray, sum_by, weight
 from survform.core.errors import SurvformError, listed
 from survform.core.linalg import independent_columns
 from survform.core.newton import Evaluation, OutOfRange, total
-from survform.core.progress import progress
+from survform.core.parallel.progress import progress
 from survform.cox.likelihood import (
     LOG_RANGE,
     PartialLikelihood,

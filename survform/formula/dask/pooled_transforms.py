@@ -12,7 +12,7 @@ import numpy as np
 
 from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError
-from survform.core.partitions import Partitions
+from survform.core.parallel.partitions import Partitions
 from survform.formula.dask.row_wise import refuse_other_rows
 from survform.formula.evaluation.evaluate import Evaluator
 from survform.formula.evaluation.functions import FUNCTIONS, Polynomial, check_width

@@ -10,7 +10,13 @@ import pandas as pd
 
 from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError, collected_warnings, warn
-from survform.core.partitions import Partitions, add, has_known_categories, is_dask, size_of
+from survform.core.parallel.partitions import (
+    Partitions,
+    add,
+    has_known_categories,
+    is_dask,
+    size_of,
+)
 from survform.core.risksets import EventTimes
 from survform.core.times import TIE_TOLERANCE, near_ties
 from survform.formula.dask.pooled_transforms import learn_transforms

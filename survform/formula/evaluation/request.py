@@ -11,7 +11,7 @@ import pandas as pd
 
 from survform.core.equivalents import equivalent
 from survform.core.errors import SurvformError, check_option, listed, suggestion, warn
-from survform.core.partitions import is_dask
+from survform.core.parallel.partitions import is_dask
 from survform.formula.evaluation.design import Design
 from survform.formula.evaluation.evaluate import Memory
 from survform.formula.evaluation.functions import FALLBACKS, FUNCTIONS, LOGICALS, VECTORS

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from survform.core.errors import SurvformError, listed, suggestion, warn
-from survform.core.partitions import is_dask
+from survform.core.parallel.partitions import is_dask
 
 
 def library(data: Any) -> str:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from survform.core.arrays import BoolArray, FloatArray, sum_by
 from survform.core.errors import SurvformError, called_function, collected_warnings
-from survform.core.partitions import Kept, Partitions, add, merge
+from survform.core.parallel.partitions import Kept, Partitions, add, merge
 from survform.core.risksets import EventTimes
 from survform.core.times import near_ties
 from survform.formula.evaluation.coding import Shape

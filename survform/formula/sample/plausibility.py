@@ -15,7 +15,7 @@ import pandas as pd
 
 from survform.core.arrays import BoolArray, FloatArray
 from survform.core.errors import SurvformError, collected_warnings, listed, warn
-from survform.core.partitions import add
+from survform.core.parallel.partitions import add
 from survform.formula.evaluation.design import Accepts, Design
 from survform.formula.evaluation.evaluate import Evaluator
 from survform.formula.evaluation.operators import is_in

@@ -7,7 +7,7 @@ import numpy as np
 
 from survform.core.arrays import FloatArray
 from survform.core.errors import SurvformError, listed, warn
-from survform.core.partitions import is_dask
+from survform.core.parallel.partitions import is_dask
 from survform.formula.evaluation.design import Accepts, Design
 from survform.formula.input.source import Source
 from survform.formula.prepare import design_columns, plan, prepare, read_sample

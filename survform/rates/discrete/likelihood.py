@@ -6,7 +6,7 @@ import numpy as np
 
 from survform.core.arrays import FloatArray, IntArray, sum_by, weighted_gram
 from survform.core.newton import Evaluation, total
-from survform.core.partitions import add
+from survform.core.parallel.partitions import add
 from survform.formula.sample.sample import Sample
 from survform.rates.cells import Matrix, Pooling
 from survform.rates.discrete.links import LINKS, Logs

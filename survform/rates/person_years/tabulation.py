@@ -17,7 +17,7 @@ from scipy import sparse
 from survform.core.arrays import FloatArray, IntArray, sum_by
 from survform.core.episodes import split_in_blocks
 from survform.core.errors import check_size, warn
-from survform.core.partitions import add
+from survform.core.parallel.partitions import add
 from survform.core.saving import saved
 from survform.curves.reading import time_label, weight_notes
 from survform.formula.evaluation.response import Times

@@ -12,7 +12,7 @@ from survform.core.arrays import FloatArray, sum_by, weighted_gram
 from survform.core.errors import SurvformError
 from survform.core.linalg import row_variances
 from survform.core.newton import Evaluation, total
-from survform.core.partitions import add
+from survform.core.parallel.partitions import add
 from survform.core.saving import saved_as
 from survform.formula.evaluation.response import Outcome
 from survform.formula.evaluation.surv import refuse_rows

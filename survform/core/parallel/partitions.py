@@ -15,8 +15,8 @@ import pandas as pd
 
 from survform.core.arrays import FloatArray
 from survform.core.errors import import_extra
+from survform.core.parallel.progress import progress, watched
 from survform.core.parallel.threads import one_thread
-from survform.core.progress import progress, watched
 
 FAN_IN = 4
 # Partitions are kept up to this share of a worker's limit, at which Dask would spill them to disk;
