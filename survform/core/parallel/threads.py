@@ -108,9 +108,11 @@ def _openblas() -> tuple[Any, Any] | None:
 def one_blas_thread() -> Iterator[None]:
     """Keep OpenBLAS off the other cores, where its idle threads spin for long after each product."""
     on_main = threading.current_thread() is threading.main_thread()  # the setting is global
-    get, put = (on_main and _openblas()) or (int, int)
-    if (former := get()) == 1:  # an interrupted generator may end later than the call around it
-        put = int
+    get, put = (on_main and _openblas()) or (lambda: 1, int)
+    # An inner call restores nothing: in an interrupted generator, it may outlast the outer one.
+    if (former := get()) == 1:
+        yield
+        return
     put(1)
     try:
         yield
