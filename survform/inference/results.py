@@ -395,7 +395,7 @@ class Results(saving.Enveloped, Comparable):
         0      1.927  0.458   1.21   3.07
         """
         found = self._prediction(newdata, which, times, errors=True)
-        return titled(found.with_df(self.df_design), self.record, newdata, which)
+        return prediction.titled(found.with_df(self.df_design), self.record, newdata, which)
 
     def bootstrap(
         self, nrep: int = 200, *, statistic: Callable[[Any], Any] | None = None, seed: Seed = None
