@@ -74,6 +74,7 @@ def maximize(
     maxiter: int = 100,
     initial: Evaluation | None = None,
     solve: Callable[[FloatArray, FloatArray], FloatArray] = newton_step,
+    enough: float = 0.0,
 ) -> Optimum:
     """Maximize a log-likelihood.
 
@@ -90,6 +91,8 @@ def maximize(
         The value at the start, if it is known.
     solve : callable
         The step, from the score and the information; for an information with special structure.
+    enough : float
+        For a rough maximum, the squared length in standard errors of a step that may be the last.
     """
 
     def attempt(params: FloatArray) -> Evaluation:
@@ -117,7 +120,7 @@ def maximize(
         flat = gain < 1e-7 and (gain < 1e-9 * size or iteration > 20)
         if flat and (infinite := _running(params, step, previous, value)).any():
             return Optimum(params, value, iteration, False, infinite)
-        if gain < min(1e-16 * size, 1e-9):
+        if gain < max(min(1e-16 * size, 1e-9), enough):
             return Optimum(params + step if maxiter else params, value, iteration, True, none)
         if iteration == maxiter:
             break

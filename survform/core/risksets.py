@@ -12,13 +12,14 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from survform.core.arrays import BLOCK_CELLS, BoolArray, FloatArray, IntArray, row_blocks
+from survform.core.arrays import BoolArray, FloatArray, IntArray, row_blocks
 from survform.core.parallel.threads import in_order
 from survform.core.saving import saved
 from survform.core.segments import Segments, covering_sums, interval_sums
 from survform.core.times import count_up_to, distinct
 
 Rows = IntArray | slice
+Sums = tuple[FloatArray, FloatArray]
 
 # A difference this many times smaller than its terms is summed again without subtraction.
 CANCELLATION = 1e6
@@ -87,17 +88,11 @@ class Scatter:
         self.bins, self.size = bins, size
 
     @cached_property
-    def _matrix(self) -> tuple[sparse.csc_array, Rows]:
-        """A column for each row, and the rows whose columns have an entry: not all, if few count."""
-        n, counted = len(self.bins), self.bins < self.size
+    def _matrix(self) -> sparse.csc_array:
+        n = len(self.bins)
         assert not n or self.bins.min() >= 0  # scipy would write out of bounds
-        rows: Rows = slice(None)
-        if n > BLOCK_CELLS // 8 and np.count_nonzero(counted) < 0.6 * n:
-            rows, starts = np.flatnonzero(counted), np.append(0, np.cumsum(counted))
-        else:
-            starts = np.arange(n + 1)
-        structure = (np.empty(starts[-1]), self.bins[rows], starts)
-        return sparse.csc_array(structure, shape=(self.size + 1, n)), rows
+        structure = (np.empty(n), self.bins, np.arange(n + 1))
+        return sparse.csc_array(structure, shape=(self.size + 1, n))
 
     @cached_property
     def _cells(self) -> dict[int, IntArray]:
@@ -114,8 +109,8 @@ class Scatter:
                 self._cells[p] = np.add.outer(self.bins * p, np.arange(p)).ravel()
             sums = np.bincount(self._cells[p], x.ravel() * weights.repeat(p), (self.size + 1) * p)
             return sums.reshape(-1, p)[:-1]  # type: ignore[return-value]
-        matrix = copy.copy(self._matrix[0])
-        matrix.data = weights[self._matrix[1]]
+        matrix = copy.copy(self._matrix)
+        matrix.data = weights
         return (matrix @ x)[:-1]
 
 
@@ -200,11 +195,17 @@ class RiskSets:
 
         return list(in_order(of_span, range(len(number))))
 
+    def _last(self, counted: BoolArray) -> Scatter:
+        """The counted rows, each at its last event time."""
+        size = len(self.times)
+        bins = self.stop - (size + 1)
+        bins *= counted  # np.where takes twice as long on a mask with no pattern
+        bins += size
+        return Scatter(bins, size)
+
     @cached_property
     def _leaving(self) -> Scatter:
-        """Each row at its last event time."""
-        size = len(self.times)
-        return Scatter(np.where(self.first < self.stop, self.stop - 1, size), size)
+        return self._last(self.first < self.stop)
 
     @cached_property
     def _waiting(self) -> Scatter | None:
@@ -218,18 +219,25 @@ class RiskSets:
     @cached_property
     def dying(self) -> Scatter:
         """Sums over the rows that have their event at each event time."""
-        size = len(self.times)
-        return Scatter(np.where(self.event, self.stop - 1, size), size)
+        return self._last(self.event)
 
     def total(self, weights: FloatArray) -> FloatArray:
         """The sum of non-negative weights over each risk set."""
         return self.totals(weights, None)[0]
 
-    def totals(self, weights: FloatArray, x: FloatArray | None) -> tuple[FloatArray, FloatArray]:
-        """S0 and S1: the sums over each risk set of non-negative weights, and of weights times x."""
+    def totals(
+        self, weights: FloatArray, x: FloatArray | None, leaving: Sums | None = None
+    ) -> Sums:
+        """S0 and S1: the sums over each risk set of non-negative weights, and of weights times x.
+
+        `leaving` has those sums over the rows that leave at each time, if they are known.
+        """
         running = self.times.segments.cumsum
-        s0 = running(self._leaving(weights), reverse=True)
-        s1 = np.empty((len(s0), 0)) if x is None else self._leaving(weights, x)
+        s0, s1 = leaving or (
+            self._leaving(weights),
+            np.empty((len(self.times), 0)) if x is None else self._leaving(weights, x),
+        )
+        s0 = running(s0, reverse=True)
         if self._waiting is None:
             return s0, running(s1, reverse=True, out=s1)
         absent = running(self._waiting(weights), reverse=True)

@@ -15,7 +15,7 @@ import numpy as np
 from survform.core.arrays import BoolArray, FloatArray, IntArray, expand, row_blocks, weighted_gram
 from survform.core.newton import Evaluation, OutOfRange, total
 from survform.core.parallel.threads import in_order
-from survform.core.risksets import EventTimes, RiskSets, Rows, Scatter
+from survform.core.risksets import EventTimes, RiskSets, Rows, Scatter, Sums
 from survform.prediction.baseline import Baseline
 
 # Risk scores are rescaled only when their logs pass this, and then kept below exp(LOG_CEILING).
@@ -218,12 +218,18 @@ class PartialLikelihood:
         return self.sets.dying(self.observed)
 
     @cached_property
-    def _tied(self) -> Scatter:
-        """Sums over the events at each tied time."""
-        at = self.ties.at
-        number = np.full(len(self.sets.times) + 1, len(at))
-        number[at] = np.arange(len(at))
-        return Scatter(number[self.sets.dying.bins], len(at))
+    def _exits(self) -> Scatter:
+        """Each row at its last event time, but for the tied events, which have bins after those.
+
+        Those that are not at risk themselves, as in some case-cohort methods, come last.
+        """
+        sets, at, times = self.sets, self.ties.at, len(self.sets.times)
+        by_stop = np.arange(-1, times).repeat(2)  # without an event, and with one
+        by_stop[2 * at + 3] = np.arange(times, times + len(at))
+        bins, size = by_stop.take(2 * sets.stop + sets.event), times + 2 * len(at)
+        absent = np.flatnonzero(sets.first >= sets.stop)
+        bins[absent] = np.where(bins[absent] >= times, bins[absent] + len(at), size)
+        return Scatter(bins, size)
 
     def linear(self, beta: FloatArray) -> FloatArray:
         """The log of each row's risk score."""
@@ -232,12 +238,17 @@ class PartialLikelihood:
 
     def time_sums(self, risk: FloatArray) -> TimeSums:
         """The first stage, from each row's risk score."""
-        risk, tied = self.weighted(risk), self._tied
-        if not tied.size:
+        risk, at, times = self.weighted(risk), self.ties.at, len(self.sets.times)
+        if not len(at):
             return TimeSums(self._events, *self.sets.totals(risk, self.x), risk[:0], self.x[:0])
-        return TimeSums(
-            self._events, *self.sets.totals(risk, self.x), tied(risk), tied(risk, self.x)
-        )
+
+        def apart(sums: FloatArray) -> Sums:  # one pass over X serves both
+            tied = sums[times : times + len(at)]
+            sums[at] += tied
+            return sums[:times], tied + sums[times + len(at) :]
+
+        (s0, tied0), (s1, tied1) = apart(self._exits(risk)), apart(self._exits(risk, self.x))
+        return TimeSums(self._events, *self.sets.totals(risk, self.x, (s0, s1)), tied0, tied1)
 
     def _scaled(self, beta: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Log risk scores less a constant for each stratum, which cancels, and those constants."""
@@ -278,7 +289,7 @@ class PartialLikelihood:
         offset = linear if self.offset is None else linear + self.offset
         other = replace(self, offset=offset, x=self.x if x is None else x)
         vars(other).update(
-            ties=self.ties, observed=self.observed, _events=self._events, _tied=self._tied
+            ties=self.ties, observed=self.observed, _events=self._events, _exits=self._exits
         )
         return other
 

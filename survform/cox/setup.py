@@ -134,7 +134,7 @@ def pilot_estimate(likelihood: PartialLikelihood) -> FloatArray | None:
     if part is None or not estimable(part).all():
         return None
     try:
-        optimum = maximize(part.evaluate, np.zeros(part.x.shape[1]), maxiter=10)
+        optimum = maximize(part.evaluate, np.zeros(part.x.shape[1]), maxiter=10, enough=0.1)
     except SurvformError:
         return None
     return optimum.params if optimum.converged else None

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from survform.core.arrays import BoolArray, FloatArray, IntArray
-from survform.core.risksets import EventTimes, RiskSets
+from survform.core.risksets import EventTimes, RiskSets, Sums
 
 
 @dataclass(frozen=True)
@@ -37,8 +37,10 @@ class WeightedSets(RiskSets):
         sums = self.lingering.accumulate((steps.T * self.time_factor).T, guide)
         return (sums.T * self.row_factor).T
 
-    def totals(self, weights: FloatArray, x: FloatArray | None) -> tuple[FloatArray, FloatArray]:
-        own, lingering = self._own.totals(weights, x), self.lingering_totals(weights, x)
+    def totals(
+        self, weights: FloatArray, x: FloatArray | None, leaving: Sums | None = None
+    ) -> Sums:
+        own, lingering = self._own.totals(weights, x, leaving), self.lingering_totals(weights, x)
         return own[0] + lingering[0], own[1] + lingering[1]
 
     def accumulate(self, steps: FloatArray, guide: FloatArray | None = None) -> FloatArray:

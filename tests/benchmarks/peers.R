@@ -77,7 +77,7 @@ run <- switch(args[1],
   })
 
 loops <- as.integer(args[3]); times <- c()
-while (length(times) < 5 && sum(times) < 10)
+while (length(times) < 5 && sum(times) < (if (length(times) == 1) 30 else 10))
   times <- c(times, system.time(for (k in seq_len(loops)) answer <- run())[["elapsed"]])
 if (startsWith(args[1], "scan")) times <- times * 400 / length(markers)
 if (startsWith(args[1], "scan score")) answer <- sapply(markers, function(m) {

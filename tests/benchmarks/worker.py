@@ -16,7 +16,7 @@ def main(package, name, *checkout):
     if package in case.before:
         data = case.before[package](module, data)
     times = []
-    while len(times) < 5 and sum(times) < 10:
+    while len(times) < 5 and sum(times) < (30 if len(times) == 1 else 10):
         start = time.perf_counter()
         for _ in range(case.loops):
             answer = run(module, data)
