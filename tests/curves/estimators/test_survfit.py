@@ -200,7 +200,8 @@ def test_groups_that_change_equal_episodes_made_by_hand():
 
 
 def test_curves_print_and_pickle():
-    curves = sf.survfit("Surv(time, dead) ~ ph.ecog + cluster(inst)", made.lung())
+    with pytest.warns(sf.SurvformWarning, match="Only one cluster has rows for .ph.ecog=3"):
+        curves = sf.survfit("Surv(time, dead) ~ ph.ecog + cluster(inst)", made.lung())
     again = pickle.loads(pickle.dumps(curves))
     assert_frame_equal(again.rmst(100), curves.rmst(100))
     assert curves.n_dropped == 2
