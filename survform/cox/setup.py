@@ -92,13 +92,17 @@ def pilot(likelihood: PartialLikelihood) -> PartialLikelihood | None:
     """The likelihood of a part of many rows: of whole strata, if those are small."""
     sets, strata = likelihood.sets, likelihood.strata
     n = len(sets.event)
-    if n < PILOT_ROWS or sets.times.count.sum() < 20 * PILOT_STEP * likelihood.x.shape[1]:
+    # Two iterations leave a gain of the order of step^4 / events^3, so with very many events a
+    # smaller share will do.
+    events = sets.times.count.sum()
+    step = int(PILOT_STEP * max(events / 400_000, 1) ** 0.6)
+    if n < PILOT_ROWS or events < 20 * step * likelihood.x.shape[1]:
         return None
-    if strata is not None and n < 50 * PILOT_STEP * sets.times.n_strata:
-        rows = np.flatnonzero((np.arange(sets.times.n_strata) % PILOT_STEP == 0)[strata])
+    if strata is not None and n < 50 * step * sets.times.n_strata:
+        rows = np.flatnonzero((np.arange(sets.times.n_strata) % step == 0)[strata])
     else:
-        rows = np.random.default_rng(0).integers(PILOT_STEP, size=n // PILOT_STEP)
-        rows += np.arange(len(rows)) * PILOT_STEP
+        rows = np.random.default_rng(0).integers(step, size=n // step)
+        rows += np.arange(len(rows)) * step
     return likelihood.of_rows(rows) if sets.event[rows].any() else None
 
 
