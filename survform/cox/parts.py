@@ -31,7 +31,8 @@ def in_parts(whole: PartialLikelihood) -> "Parts | PartialLikelihood":
     if n < PART_ROWS or type(sets) is not RiskSets:
         return whole
     size = -(-n // (4 * math.ceil(n / PART_ROWS / 4)))  # so that 2 or 4 threads have equal shares
-    if len(sets.times) * p >= MANY_SUMS and len(cuts := sets.cuts(size)) > 4:
+    many = len(sets.times) > size // 8 and len(sets.times) * p >= MANY_SUMS
+    if many and len(cuts := sets.cuts(size)) > 4:
         return Spans(whole, sets.spans(cuts))
     blocks = row_blocks(n, 1, max(size, 4 * len(sets.times)))
     return Parts(whole, [(sets.take(rows), rows) for rows in blocks])
