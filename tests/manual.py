@@ -46,6 +46,7 @@ def run(code, namespace):
         drawn = plt.get_fignums()
         if value is not None and not drawn:
             print(repr(value))
+    assert len(drawn) <= 1, f"A block may draw one figure only:\n{code}"
     lines = shown.getvalue().rstrip().splitlines()
     return "".join(f"{line.rstrip()}\n" for line in lines), plt.gcf() if drawn else None
 

@@ -17,7 +17,8 @@ def test_examples_show_what_they_give(page, tmp_path, monkeypatch):
     for example in EXAMPLE.finditer(page.read_text(encoding="utf-8")):
         output, figure = run(example["code"], namespace)
         assert output.split() == (example["output"] or "").split(), example["code"]
-        assert bool(figure) == bool(example["image"]), example["code"]
+        assert bool(figure) == bool(example["description"]), example["code"]
+        assert output or figure, f"It shows nothing:\n{example['code']}"
 
 
 @each_page
