@@ -81,7 +81,7 @@ from survform.weighting.censoring import ipcw
 from survform.weighting.results import Weights
 from survform.weighting.treatment import ipw
 
-__version__ = "0.2.0"
+__version__ = "0.1.0"
 
 __all__ = [
     "GSK",

@@ -8,7 +8,7 @@ import sys
 from survform.core.saving import FORMAT
 from tests.inference.saved import objects, record
 
-RELEASED_FORMATS = (1, 2)
+RELEASED_FORMATS = (1,)
 
 if __name__ == "__main__":
     if FORMAT in RELEASED_FORMATS:
